@@ -1,0 +1,64 @@
+import { D1BrokerError, type D1ErrorStage } from "./errors.js";
+
+/** Wall-clock time and timers. */
+export interface Clock {
+  now(): number;
+  /** Calls back once after a delay, and returns a function that cancels the call. */
+  after(delayMs: number, callback: () => void): () => void;
+}
+
+export const systemClock: Clock = {
+  now: () => Date.now(),
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, delayMs);
+    return () => clearTimeout(timer);
+  },
+};
+
+/** Clocks of two execution environments may differ by this much and still agree on a period. */
+const CLOCK_TOLERANCE_MS = 1000;
+
+/** Whether a period is running. A clock set back ends it rather than stretching it. */
+export function isWithin(nowMs: number, sinceMs: number, durationMs: number): boolean {
+  return nowMs >= sinceMs - CLOCK_TOLERANCE_MS && nowMs < sinceMs + durationMs;
+}
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
+export interface TimeLimit {
+  readonly timeoutMs: number;
+  readonly stage: D1ErrorStage;
+  /** Who is being waited for, as the error should name them. */
+  readonly service: string;
+  /** Ends the wait early, with the signal's own reason. */
+  readonly signal?: AbortSignal;
+}
+
+/** Runs work under a time limit. The promise settles on time even if the work ignores its signal. */
+export function withTimeout<T>(clock: Clock, limit: TimeLimit, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  const { timeoutMs, stage, service, signal } = limit;
+  const timedOut = (reason: string) => new D1BrokerError({ code: "TIMEOUT", stage, reason });
+  if (signal?.aborted) return Promise.reject(signal.reason);
+  if (timeoutMs <= 0) return Promise.reject(timedOut(`No time was left to call ${service}.`));
+
+  return new Promise((resolve, reject) => {
+    const controller = new AbortController();
+    const release = () => {
+      cancelTimer();
+      signal?.removeEventListener("abort", onAbort);
+    };
+    const stop = (reason: unknown) => {
+      release();
+      reject(reason);
+      controller.abort(reason);
+    };
+    const onAbort = () => stop(signal?.reason);
+    const cancelTimer = clock.after(timeoutMs, () =>
+      stop(timedOut(`${service} did not answer within ${Math.round(timeoutMs)} ms.`)),
+    );
+    signal?.addEventListener("abort", onAbort);
+    work(controller.signal).finally(release).then(resolve, reject);
+  });
+}

@@ -1,0 +1,157 @@
+import { errorName, isRecord, parseJson, printable } from "./outside-data.js";
+
+const CODES = {
+  INVALID_SETTINGS: { retryable: false, fix: "Correct the setting and deploy again." },
+  INVALID_REQUEST: { retryable: false, fix: "Correct the request." },
+  SIGNING_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check KMS's health, quotas and network path." },
+  SIGNING_KEY_UNUSABLE: {
+    retryable: false,
+    fix: "Check that the key exists in this region, is enabled, is ECC_NIST_P256, and lets the broker's role sign.",
+  },
+  SIGNATURE_MALFORMED: { retryable: false, fix: "Check that the key is ECC_NIST_P256 and the endpoint is KMS." },
+  SECRET_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check the network path to Secrets Manager." },
+  SECRET_INACCESSIBLE: {
+    retryable: false,
+    fix: "Check that the secret is not being deleted, and that this role may read and decrypt it.",
+  },
+  IDENTITY_MISSING: { retryable: false, fix: "Run `d1-token-broker cert request`, then `cert import`." },
+  IDENTITY_INVALID: { retryable: false, fix: "Store the certificate and its key with `d1-token-broker cert import`." },
+  CERTIFICATE_NOT_CURRENT: {
+    retryable: false,
+    fix: "Get a current certificate from Thales and store it with `d1-token-broker cert import`.",
+  },
+  CLIENT_CERTIFICATE_REFUSED: {
+    retryable: false,
+    fix: "Check that Thales issued the certificate for this environment and that its intermediates are in the secret.",
+  },
+  SERVER_CERTIFICATE_UNTRUSTED: {
+    retryable: false,
+    fix: "Check D1_BASE_URL and exempt D1 from TLS inspection. A private server CA goes in the secret's serverCa.",
+  },
+  D1_UNREACHABLE: { retryable: true, fix: "Check DNS, the route to the internet and any proxy." },
+  D1_CONNECTION_CLOSED: {
+    retryable: true,
+    fix: "If it repeats, check that Thales issued the certificate for this environment and that its intermediates are in the secret.",
+  },
+  D1_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, give Thales the correlation id." },
+  D1_REFUSED: {
+    retryable: false,
+    fix: "Check that Thales has this kid and public key for this issuer id and environment. Run `d1-token-broker doctor`.",
+  },
+  D1_BAD_REPLY: { retryable: false, fix: "Check D1_BASE_URL and any proxy, then give Thales the correlation id." },
+  TIMEOUT: { retryable: true, fix: "Check the network path to the service of this stage." },
+  RATE_LIMITED: {
+    retryable: true,
+    fix: "Wait, then retry. If D1 rejects new tokens, check that caller and broker use the same environment.",
+  },
+  TOKEN_TOO_SHORT: { retryable: false, fix: "Ask for a smaller minValiditySeconds." },
+  BROKER_UNREACHABLE: { retryable: true, fix: "Retry. If it lasts, check Lambda's concurrency and network path." },
+  BROKER_INACCESSIBLE: {
+    retryable: false,
+    fix: "Check the function's name and region, and that this role may invoke it: broker.connect(fn) does both.",
+  },
+  BROKER_FAILED: { retryable: true, fix: "Read the broker's log, and check that the function named is the broker." },
+  INTERNAL: { retryable: true, fix: "This is a fault in d1-token-broker: report it with the log entry." },
+} as const;
+
+const STAGES = ["settings", "request", "cache", "sign", "secret", "connect", "exchange", "invoke", "api"] as const;
+
+/** Why something failed. The codes are a closed set and keep their meaning. */
+export type D1ErrorCode = keyof typeof CODES;
+
+/** The step that failed. */
+export type D1ErrorStage = (typeof STAGES)[number];
+
+export const ERROR_CODES = Object.keys(CODES) as D1ErrorCode[];
+
+/** What an error carries, in a process and across Invoke. */
+export interface D1ErrorFields {
+  readonly code: D1ErrorCode;
+  readonly stage: D1ErrorStage;
+  /** What went wrong. */
+  readonly reason: string;
+  /** What to do about it. */
+  readonly fix?: string;
+  /** Whether sending the same request again is safe and may succeed. */
+  readonly retryable?: boolean;
+  /** The HTTP status from D1 or AWS. */
+  readonly upstreamStatus?: number;
+  /** The error name from AWS or the network. */
+  readonly upstreamError?: string;
+  /** The id that D1 and the broker's log know the request by. */
+  readonly correlationId?: string;
+  /** How long a retry is pointless. */
+  readonly retryAfterSeconds?: number;
+}
+
+/** The one error type of broker and client. It has no `cause`: a library's error can quote a token or a key. */
+export class D1BrokerError extends Error implements D1ErrorFields {
+  override readonly name = "D1BrokerError";
+  readonly code: D1ErrorCode;
+  readonly stage: D1ErrorStage;
+  readonly reason: string;
+  readonly fix: string;
+  readonly retryable: boolean;
+  readonly upstreamStatus?: number;
+  readonly upstreamError?: string;
+  readonly correlationId?: string;
+  readonly retryAfterSeconds?: number;
+
+  constructor(fields: D1ErrorFields) {
+    const fix = fields.fix ?? CODES[fields.code].fix;
+    super(`${fields.reason} ${fix}`);
+    this.code = fields.code;
+    this.stage = fields.stage;
+    this.reason = fields.reason;
+    this.fix = fix;
+    this.retryable = fields.retryable ?? CODES[fields.code].retryable;
+    this.upstreamStatus = fields.upstreamStatus;
+    this.upstreamError = fields.upstreamError;
+    this.correlationId = fields.correlationId;
+    this.retryAfterSeconds = fields.retryAfterSeconds;
+  }
+
+  /** The fields alone, for logs. */
+  toJSON(): D1ErrorFields {
+    const { code, retryable, stage, reason, fix, upstreamStatus, upstreamError, correlationId, retryAfterSeconds } =
+      this;
+    return { code, retryable, stage, reason, fix, upstreamStatus, upstreamError, correlationId, retryAfterSeconds };
+  }
+}
+
+/** A copy of an error with some fields replaced. */
+export function amend(error: D1BrokerError, changes: Partial<D1ErrorFields>): D1BrokerError {
+  return new D1BrokerError({ ...error.toJSON(), ...changes });
+}
+
+/** Anything thrown, as a typed error. Of an unexpected one only the name is kept. */
+export function asBrokerError(error: unknown, stage: D1ErrorStage, correlationId?: string): D1BrokerError {
+  if (error instanceof D1BrokerError) return error.correlationId ? error : amend(error, { correlationId });
+  const upstreamError = errorName(error);
+  const reason = `Unexpected ${upstreamError}.`;
+  return new D1BrokerError({ code: "INTERNAL", stage, reason, upstreamError, correlationId });
+}
+
+/** The error to throw from the handler. Invoke keeps only its name and message, so the message holds the fields. */
+export function toInvokeError(error: D1BrokerError): Error {
+  return Object.assign(new Error(JSON.stringify(error)), { name: error.name });
+}
+
+/** Reads the JSON form of an error, or gives `undefined` for anything else. */
+export function readError(json: unknown): D1BrokerError | undefined {
+  const fields = typeof json === "string" ? parseJson(json) : json;
+  if (!isRecord(fields) || typeof fields.code !== "string" || typeof fields.reason !== "string") return undefined;
+  const text = (value: unknown) => (typeof value === "string" ? printable(value, 1000) : undefined);
+  const number = (value: unknown) => (typeof value === "number" ? value : undefined);
+  return new D1BrokerError({
+    code: ERROR_CODES.find((code) => code === fields.code) ?? "BROKER_FAILED",
+    stage: STAGES.find((stage) => stage === fields.stage) ?? "invoke",
+    reason: printable(fields.reason, 1000),
+    fix: text(fields.fix),
+    retryable: typeof fields.retryable === "boolean" ? fields.retryable : undefined,
+    upstreamStatus: number(fields.upstreamStatus),
+    upstreamError: text(fields.upstreamError),
+    correlationId: text(fields.correlationId),
+    retryAfterSeconds: number(fields.retryAfterSeconds),
+  });
+}

@@ -1,0 +1,28 @@
+/** Whether a parsed value is a JSON object. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** Parses JSON, or gives `undefined`. The parser's own error quotes its input, which may be a secret. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Bounds outside text and removes whatever could forge a log line or drive a terminal. */
+export function printable(text: string, maxLength = 200): string {
+  const clean = text
+    .slice(0, maxLength)
+    .replace(/[\p{C}\p{Zl}\p{Zp}]+/gu, " ")
+    .trim();
+  return text.length > maxLength ? `${clean}...` : clean;
+}
+
+/** The short name of anything thrown: its system code if it has one, otherwise its class. */
+export function errorName(error: unknown): string {
+  if (!isRecord(error)) return "Error";
+  return printable(String(typeof error.code === "string" ? error.code : (error.name ?? "Error")), 80);
+}

@@ -1,0 +1,109 @@
+import { CORRELATION_ID_PATTERN } from "./environments.js";
+import { D1BrokerError, type D1ErrorCode } from "./errors.js";
+import { isRecord } from "./outside-data.js";
+
+const MAX_MIN_VALIDITY_SECONDS = 600;
+
+/** The event that asks for a token. */
+export interface TokenRequest {
+  readonly correlationId?: string;
+  readonly minValiditySeconds?: number;
+  readonly rejectedTokenSha256?: string;
+}
+
+/** An event after validation. */
+export interface BrokerRequest extends TokenRequest {
+  readonly action: "token" | "refresh" | "diagnose";
+}
+
+/** A D1 access token. */
+export interface D1Token {
+  readonly accessToken: string;
+  readonly tokenType: "Bearer";
+  /** ISO 8601. */
+  readonly expiresAt: string;
+  readonly scope?: string;
+}
+
+export interface RefreshReply {
+  readonly renewed: boolean;
+  readonly expiresAt: string;
+}
+
+/** One line of a diagnosis. */
+export interface Check {
+  readonly name: "settings" | "key" | "certificate" | "tls" | "exchange" | "clock";
+  readonly kid?: string;
+  readonly status: "ok" | "warning" | "failed" | "skipped";
+  readonly detail: string;
+  readonly code?: D1ErrorCode;
+  readonly fix?: string;
+  readonly correlationId?: string;
+}
+
+export interface DiagnoseReply {
+  readonly ok: boolean;
+  readonly checkedAt: string;
+  readonly checks: readonly Check[];
+  /** Present when this repeats an earlier result because of the rate limit. */
+  readonly retryAfterSeconds?: number;
+}
+
+/** Refuses a request. The offending value is left out: a confused caller may have put a token there. */
+export function invalidRequest(reason: string, fix?: string): D1BrokerError {
+  return new D1BrokerError({ code: "INVALID_REQUEST", stage: "request", reason, fix });
+}
+
+/** The event's correlation id if it is valid, so that even a refusal can carry it. */
+export function correlationIdOf(event: unknown): string | undefined {
+  const id = isRecord(event) ? event.correlationId : undefined;
+  return typeof id === "string" && CORRELATION_ID_PATTERN.test(id) ? id : undefined;
+}
+
+function parseAction(event: Record<string, unknown>): BrokerRequest["action"] {
+  const { action } = event;
+  if (action === "refresh" || action === "diagnose") return action;
+  if (action == null) return event["detail-type"] === "Scheduled Event" ? "refresh" : "token";
+  const name = typeof action === "string" && /^[\w-]{1,24}$/.test(action) ? ` "${action}"` : "";
+  throw invalidRequest(`Unknown action${name}.`, 'Use "refresh" or "diagnose", or leave action out to get a token.');
+}
+
+/** Validates an event. `null` counts as absent, since that is how most languages write an unset field. */
+export function parseRequest(event: unknown): BrokerRequest {
+  if (event == null) return { action: "token" };
+  if (!isRecord(event)) throw invalidRequest("The event is not a JSON object.", "Send {} to get a token.");
+
+  const correlationId = correlationIdOf(event);
+  if (event.correlationId != null && correlationId === undefined) {
+    throw invalidRequest("correlationId must be 1 to 64 letters, digits, '_' or '-'.");
+  }
+  const seconds = event.minValiditySeconds ?? undefined;
+  if (seconds !== undefined && !(typeof seconds === "number" && seconds >= 0 && seconds <= MAX_MIN_VALIDITY_SECONDS)) {
+    throw invalidRequest(`minValiditySeconds must be a number from 0 to ${MAX_MIN_VALIDITY_SECONDS}.`);
+  }
+  const sha256 = event.rejectedTokenSha256 ?? undefined;
+  if (sha256 !== undefined && !(typeof sha256 === "string" && /^[0-9a-f]{64}$/i.test(sha256))) {
+    throw invalidRequest("rejectedTokenSha256 must be 64 hex digits.", "Send the token's SHA-256, never the token.");
+  }
+  return {
+    action: parseAction(event),
+    correlationId,
+    minValiditySeconds: seconds,
+    rejectedTokenSha256: sha256?.toLowerCase(),
+  };
+}
+
+/** The caller's stated minimum, in the unit the freshness rule takes. */
+export function minValidityMs({ minValiditySeconds }: TokenRequest): number | undefined {
+  return minValiditySeconds === undefined ? undefined : minValiditySeconds * 1000;
+}
+
+/** An error as a line of a diagnosis. */
+export function failedCheck(name: Check["name"], { code, reason, fix, correlationId }: D1BrokerError): Check {
+  return { name, status: "failed", detail: reason, code, fix, correlationId };
+}
+
+/** A diagnosis passes unless a check failed. */
+export function diagnoseReply(checks: readonly Check[], nowMs: number): DiagnoseReply {
+  return { ok: checks.every((check) => check.status !== "failed"), checkedAt: new Date(nowMs).toISOString(), checks };
+}

@@ -1,0 +1,128 @@
+import { D1_ORIGINS, type D1Environment } from "./environments.js";
+import { D1BrokerError } from "./errors.js";
+import { isRecord, parseJson, printable } from "./outside-data.js";
+
+/** Environment variables, as in `process.env`. */
+export type Variables = Readonly<Record<string, string | undefined>>;
+
+export interface SigningKeySetting {
+  readonly kid: string;
+  readonly keyArn: string;
+}
+
+export type RequestEncoding = "form" | "json";
+
+/** The function's settings after validation. */
+export interface BrokerSettings {
+  readonly issuerId: string;
+  readonly subject: string;
+  readonly environment: D1Environment;
+  readonly audience: string;
+  readonly origin: string;
+  readonly signingKeys: readonly SigningKeySetting[];
+  readonly secretId: string;
+  readonly requestEncoding: RequestEncoding;
+  readonly tokenTable?: string;
+}
+
+/** Every key may be tried within one invocation, so the list is short. */
+const MAX_SIGNING_KEYS = 5;
+
+export function invalidSetting(reason: string, fix?: string): D1BrokerError {
+  return new D1BrokerError({ code: "INVALID_SETTINGS", stage: "settings", reason, fix });
+}
+
+function refuse(name: string, value: unknown, expected: string): never {
+  if (value === undefined || value === "") throw invalidSetting(`${name} is not set.`, `Set it to ${expected}.`);
+  throw invalidSetting(`${name} cannot be ${printable(JSON.stringify(value), 120)}.`, `Set it to ${expected}.`);
+}
+
+function matching(pattern: RegExp, expected: string): (name: string, value: unknown) => string {
+  return (name, value) => (typeof value === "string" && pattern.test(value) ? value : refuse(name, value, expected));
+}
+
+// An aggregatorId's format is not published, so the 10 characters of an issuerId are not enforced.
+export const checkIssuerId = matching(
+  /^[\x21-\x7e]{1,128}$/,
+  "the issuerId or aggregatorId from Thales, with no spaces",
+);
+export const checkLabel = matching(/^(?! )\P{C}{1,128}(?<! )$/u, "1 to 128 characters, with no space at either end");
+export const checkKeyArn = matching(
+  /^arn:[a-z-]+:kms:[a-z0-9-]+:\d{12}:key\/[\w-]+$/,
+  "a full key ARN (arn:...:key/...), not an alias: a moved alias would part the key from its kid",
+);
+export const checkSecretId = matching(/^[\w/+=.@:!-]{1,2048}$/, "the name or full ARN of the secret");
+export const checkFunctionName = matching(/^[\w.:$-]{1,256}$/, "the name or ARN of the broker function");
+const checkTableName = matching(/^[\w.:/-]{3,1024}$/, "the name of a DynamoDB table");
+
+export function checkEnvironment(name: string, value: unknown): D1Environment {
+  return value === "sandbox" || value === "production" ? value : refuse(name, value, '"sandbox" or "production"');
+}
+
+export function checkRequestEncoding(name: string, value: unknown): RequestEncoding {
+  return value === "form" || value === "json" ? value : refuse(name, value, '"form" or "json"');
+}
+
+/** The value is not quoted in the error, because a URL can hold a password. */
+export function checkOrigin(name: string, value: string): string {
+  const url = URL.canParse(value) ? new URL(value) : undefined;
+  if (url?.protocol === "https:" && url.href === `${url.origin}/`) return url.origin;
+  throw invalidSetting(`${name} is not an https origin.`, "Set it to https://host[:port], with no path or user.");
+}
+
+/** Checks the number of keys and that no `kid` stands twice. */
+export function checkKids(name: string, kids: readonly string[]): void {
+  if (kids.length < 1 || kids.length > MAX_SIGNING_KEYS) {
+    throw invalidSetting(`${name} has ${kids.length} keys.`, `List 1 to ${MAX_SIGNING_KEYS}, the preferred one first.`);
+  }
+  const repeated = kids.find((kid, index) => kids.indexOf(kid) !== index);
+  if (repeated) throw invalidSetting(`${name} has the kid "${repeated}" twice.`, "Give each key its own kid.");
+}
+
+function parseSigningKeys(name: string, value: string | undefined): SigningKeySetting[] {
+  const list = parseJson(value ?? "");
+  if (!Array.isArray(list) || !list.every(isRecord)) {
+    const fix = 'Set it to JSON like [{"kid":"...","keyArn":"arn:..."}].';
+    throw invalidSetting(`${name} ${value ? "is not a JSON array of objects" : "is not set"}.`, fix);
+  }
+  const keys = list.map((entry, index) => ({
+    kid: checkLabel(`${name}[${index}].kid`, entry.kid),
+    keyArn: checkKeyArn(`${name}[${index}].keyArn`, entry.keyArn),
+  }));
+  checkKids(
+    name,
+    keys.map((key) => key.kid),
+  );
+  return keys;
+}
+
+/** Reads the function's settings. An empty variable counts as unset, as Terraform and SAM produce those. */
+export function parseBrokerSettings(variables: Variables): BrokerSettings {
+  const issuerId = checkIssuerId("D1_ISSUER_ID", variables.D1_ISSUER_ID);
+  const environment = checkEnvironment("D1_ENVIRONMENT", variables.D1_ENVIRONMENT);
+  return {
+    issuerId,
+    environment,
+    subject: checkLabel("D1_SUBJECT", variables.D1_SUBJECT || issuerId),
+    audience: D1_ORIGINS[environment],
+    origin: checkOrigin("D1_BASE_URL", variables.D1_BASE_URL || D1_ORIGINS[environment]),
+    signingKeys: parseSigningKeys("D1_SIGNING_KEYS", variables.D1_SIGNING_KEYS),
+    secretId: checkSecretId("D1_MTLS_SECRET_ID", variables.D1_MTLS_SECRET_ID),
+    requestEncoding: checkRequestEncoding("D1_REQUEST_ENCODING", variables.D1_REQUEST_ENCODING || "form"),
+    tokenTable: variables.D1_TOKEN_TABLE ? checkTableName("D1_TOKEN_TABLE", variables.D1_TOKEN_TABLE) : undefined,
+  };
+}
+
+/** The names of a caller's variables. A connection name becomes a suffix, so one function can have several brokers. */
+export function clientVariableNames(connectionName?: string) {
+  if (connectionName !== undefined && !/^[A-Za-z0-9_-]{1,32}$/.test(connectionName)) {
+    refuse("name", connectionName, "1 to 32 letters, digits, '_' or '-'");
+  }
+  const suffix = connectionName ? `_${connectionName.toUpperCase().replaceAll("-", "_")}` : "";
+  return {
+    functionName: `D1_BROKER_FUNCTION${suffix}`,
+    secretId: `D1_MTLS_SECRET_ID${suffix}`,
+    environment: `D1_ENVIRONMENT${suffix}`,
+    baseUrl: `D1_BASE_URL${suffix}`,
+  };
+}
