@@ -1,0 +1,49 @@
+import { D1BrokerError } from "../errors.js";
+import { Asn1Node } from "./asn1-node.js";
+import { addPlainDer } from "./der.js";
+import { damaged, type Material, type Unlocker } from "./material.js";
+import { addEncryptedKey, addPkcs12 } from "./pkcs12.js";
+
+const [INTEGER, BIT_STRING, OCTET_STRING, OID, SEQUENCE] = [2, 3, 4, 6, 16];
+const SIGNED_DATA = "1.2.840.113549.1.7.2";
+
+function startsWith(node: Asn1Node, ...tags: number[]): boolean {
+  const { children } = node;
+  return tags.every((tag, index) => children[index]?.universalTag === tag);
+}
+
+/** RFC 5652 section 5.1: the certificates are field [0] of SignedData. */
+function addPkcs7(material: Material, contentInfo: Asn1Node): void {
+  const certificates = contentInfo.at(1, 0).children.find((field) => field.contextTag === 0);
+  for (const certificate of certificates?.children ?? []) {
+    if (!addPlainDer(material, certificate.encoded)) throw damaged("The PKCS#7 file");
+  }
+}
+
+function describeOther(node: Asn1Node): string | undefined {
+  if (startsWith(node, SEQUENCE, BIT_STRING) || (node.children.length === 2 && startsWith(node, INTEGER, INTEGER))) {
+    return "a public key";
+  }
+  if (!startsWith(node, SEQUENCE, SEQUENCE, BIT_STRING)) return undefined;
+  const signed = node.at(0).children;
+  if (signed.length === 4 && signed[3]?.contextTag === 0) return "a certificate request (CSR)";
+  const isTime = (field: Asn1Node) => field.universalTag === 23 || field.universalTag === 24;
+  return signed.some(isTime) ? "a revocation list" : undefined;
+}
+
+/** Adds DER that is not a plain key or certificate: PKCS#12, PKCS#7 or an encrypted PKCS#8 key. */
+export function addContainer(material: Material, der: Buffer, description: string, unlocker: Unlocker): void {
+  try {
+    const node = Asn1Node.parse(der);
+    if (startsWith(node, INTEGER, SEQUENCE) && node.at(0).integer === 3) addPkcs12(material, node, unlocker);
+    else if (startsWith(node, OID) && node.at(0).oid === SIGNED_DATA) addPkcs7(material, node);
+    else if (startsWith(node, SEQUENCE, OCTET_STRING)) addEncryptedKey(material, node, "the private key", unlocker);
+    else {
+      const other = describeOther(node);
+      if (!other) throw damaged(description);
+      material.others.push(other);
+    }
+  } catch (error) {
+    throw error instanceof D1BrokerError ? error : damaged(description);
+  }
+}

@@ -1,0 +1,68 @@
+import { createHmac } from "node:crypto";
+import { Asn1Node } from "./asn1-node.js";
+import { addPlainDer } from "./der.js";
+import { damaged, type Material, type Unlocker } from "./material.js";
+import { decrypt, pkcs12Key, pkcs12Password } from "./password-encryption.js";
+
+const DATA = "1.2.840.113549.1.7.1";
+const KEY_BAG = "1.2.840.113549.1.12.10.1.1";
+const SHROUDED_KEY_BAG = "1.2.840.113549.1.12.10.1.2";
+const CERTIFICATE_BAG = "1.2.840.113549.1.12.10.1.3";
+const FILE = "the PKCS#12 file";
+
+const MAC_HASHES: Readonly<Record<string, string>> = {
+  "1.3.14.3.2.26": "sha1",
+  "2.16.840.1.101.3.4.2.1": "sha256",
+  "2.16.840.1.101.3.4.2.2": "sha384",
+  "2.16.840.1.101.3.4.2.3": "sha512",
+  "2.16.840.1.101.3.4.2.4": "sha224",
+};
+
+/** Adds an EncryptedPrivateKeyInfo (RFC 5958). */
+export function addEncryptedKey(material: Material, info: Asn1Node, what: string, unlocker: Unlocker): void {
+  const der = decrypt(info.at(0), info.at(1).octets, unlocker);
+  if (!der || !addPlainDer(material, der)) throw unlocker.failure(what);
+}
+
+/** RFC 7292 section 5.1. Without a MAC of a known kind, a wrong passphrase shows in decryption instead. */
+function checkMac(macData: Asn1Node | undefined, content: Buffer, unlocker: Unlocker): void {
+  const hash = macData && MAC_HASHES[macData.at(0, 0, 0).oid];
+  if (!macData || !hash) return;
+  const mac = macData.at(0, 1).octets;
+  const request = {
+    hash,
+    purpose: 3,
+    salt: macData.at(1).octets,
+    iterations: macData.children[2]?.integer ?? 1,
+  } as const;
+  const matches = (password: Buffer) => {
+    const key = pkcs12Key({ ...request, password, length: Math.min(mac.length, 64) }, unlocker);
+    return createHmac(hash, key).update(content).digest().equals(mac);
+  };
+  // Tools disagree on whether an empty passphrase has a terminator.
+  if (matches(pkcs12Password(unlocker.passphrase ?? "")) || (!unlocker.passphrase && matches(Buffer.alloc(0)))) return;
+  throw unlocker.failure(FILE);
+}
+
+function readBags(contentInfo: Asn1Node, unlocker: Unlocker): Asn1Node[] {
+  if (contentInfo.at(0).oid === DATA) return Asn1Node.parse(contentInfo.at(1, 0).octets).children;
+  const encrypted = contentInfo.at(1, 0, 1);
+  const content = decrypt(encrypted.at(1), encrypted.at(2).octets, unlocker);
+  if (!content) throw unlocker.failure(FILE);
+  return Asn1Node.parse(content).children;
+}
+
+/**
+ * Adds the keys and certificates of a PKCS#12 file (RFC 7292). Node's own `pfx` option will not do: it gives no access
+ * to the key, and it makes the file's CA certificates trust roots for the server.
+ */
+export function addPkcs12(material: Material, pfx: Asn1Node, unlocker: Unlocker): void {
+  const content = pfx.at(1, 1, 0).octets;
+  checkMac(pfx.children[2], content, unlocker);
+  for (const bag of Asn1Node.parse(content).children.flatMap((info) => readBags(info, unlocker))) {
+    const [type, value] = [bag.at(0).oid, bag.at(1, 0)];
+    if (type === SHROUDED_KEY_BAG) addEncryptedKey(material, value, FILE, unlocker);
+    const plain = type === KEY_BAG ? value.encoded : type === CERTIFICATE_BAG ? value.at(1, 0).octets : undefined;
+    if (plain && !addPlainDer(material, plain)) throw damaged("The PKCS#12 file");
+  }
+}

@@ -1,0 +1,51 @@
+import { isUtf8 } from "node:buffer";
+
+function decodeWide(bytes: Buffer, width: 2 | 4, bigEndian: boolean): string {
+  let text = "";
+  for (let at = 0; at + width <= bytes.length; at += width) {
+    const unit = bigEndian ? bytes.readUIntBE(at, width) : bytes.readUIntLE(at, width);
+    text += unit <= 0x10ffff ? String.fromCodePoint(unit) : "\ufffd";
+  }
+  return text;
+}
+
+function decode(bytes: Buffer): string {
+  // Without a byte-order mark, the zero bytes of a leading ASCII character show the encoding.
+  const [first, second, third, fourth] = bytes;
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) {
+    return decodeWide(bytes, third === 0 && fourth === 0 ? 4 : 2, false);
+  }
+  if (first === 0 || (first === 0xfe && second === 0xff)) return decodeWide(bytes, second === 0 ? 4 : 2, true);
+  return bytes.toString(isUtf8(bytes) ? "utf8" : "latin1");
+}
+
+/** Decodes a text file as editors and shells save it: UTF-8, UTF-16, UTF-32 or Latin-1, with any byte-order marks. */
+export function decodeText(bytes: Uint8Array): string {
+  return decode(Buffer.from(bytes)).replace(/^(?:\ufeff|\u00ef\u00bb\u00bf)+/, "");
+}
+
+const ENTITIES: Readonly<Record<string, string>> = { "&nbsp;": " ", "&quot;": '"', "&gt;": ">" };
+
+/** Undoes what JSON, shells, URLs, web pages and word processors do to PEM or base64. */
+export function unescapeText(text: string): string {
+  return text
+    .replace(/\\+(?:u([0-9a-fA-F]{4})|([nrt])|(.?))/gs, (_, hex?: string, blank?: string, other?: string) =>
+      hex ? String.fromCharCode(Number.parseInt(hex, 16)) : blank ? "\n" : (other ?? ""),
+    )
+    .replace(/%([0-9a-f]{2})|&#x([0-9a-f]{1,2});/gi, (_, url?: string, html?: string) =>
+      String.fromCharCode(Number.parseInt(url ?? html ?? "", 16)),
+    )
+    .replace(/&#(\d{1,3});/g, (_, code: string) => String.fromCharCode(Number(code)))
+    .replace(/&(?:nbsp|quot|gt);/g, (entity) => ENTITIES[entity] ?? "")
+    .replace(/<br ?\/?>|`[rn]/g, "\n")
+    .replace(/[\u2010-\u2015\u2212]/g, "-")
+    .replace(/[\u00ad\u200b-\u200f\u2060\ufeff]/g, "");
+}
+
+/** Decodes text that is nothing but hex or base64, or gives `undefined`. */
+export function decodeBare(text: string): Buffer | undefined {
+  const compact = text.replace(/^\s*data:[\w/+.-]{0,60};base64,/, "").replace(/[\s"'\p{Cc}]+/gu, "");
+  if (compact.length < 32) return undefined;
+  if (/^[0-9a-f]+$/i.test(compact)) return Buffer.from(compact, "hex");
+  return /^[\w+/-]+={0,2}$/.test(compact) ? Buffer.from(compact, "base64") : undefined;
+}
