@@ -1,0 +1,41 @@
+import { isWithin } from "../core/clock.js";
+import { type DiagnoseReply, diagnoseReply } from "../core/protocol.js";
+import type { Call } from "./call.js";
+import { FORCED_EXCHANGE_INTERVAL_MS } from "./renewal-state.js";
+import type { SharedCache } from "./shared-cache.js";
+import { TokenCache } from "./token-cache.js";
+import { type IssuerParts, issueToken } from "./token-issuer.js";
+
+/** What an execution environment keeps between invocations. */
+export class Broker {
+  readonly tokens: TokenCache;
+  readonly #parts: IssuerParts;
+  #diagnosis?: { readonly atMs: number; readonly reply: Promise<DiagnoseReply> };
+
+  constructor(parts: IssuerParts, shared?: SharedCache) {
+    const { clock, telemetry } = parts;
+    this.#parts = parts;
+    this.tokens = new TokenCache({ issue: (call) => issueToken(parts, call), clock, telemetry, shared });
+  }
+
+  /** Checks each stage. It costs an exchange for each key, so within the rate limit the last result is repeated. */
+  async diagnose(call: Call): Promise<DiagnoseReply> {
+    const nowMs = this.#parts.clock.now();
+    const last = this.#diagnosis;
+    if (last && isWithin(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS)) {
+      const retryAfterSeconds = Math.ceil((last.atMs + FORCED_EXCHANGE_INTERVAL_MS - nowMs) / 1000);
+      return { ...(await last.reply), retryAfterSeconds };
+    }
+    this.#diagnosis = { atMs: nowMs, reply: this.#runDiagnosis(call, nowMs) };
+    return this.#diagnosis.reply;
+  }
+
+  async #runDiagnosis(call: Call, nowMs: number): Promise<DiagnoseReply> {
+    const { diagnose } = await import("./diagnose.js");
+    const { checks, token } = await diagnose(this.#parts, call);
+    if (token) await this.tokens.adopt(token, call);
+    const reply = diagnoseReply(checks, nowMs);
+    this.#parts.telemetry.log("info", "diagnosed", call, { ...reply });
+    return reply;
+  }
+}

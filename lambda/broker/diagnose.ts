@@ -1,0 +1,133 @@
+import { createPublicKey, verify } from "node:crypto";
+import { withTimeout } from "../core/clock.js";
+import { asBrokerError, D1BrokerError } from "../core/errors.js";
+import { type Identity, summarise } from "../core/identity/identity.js";
+import { CERTIFICATE_WARNING_DAYS } from "../core/metric-names.js";
+import { type Check, failedCheck } from "../core/protocol.js";
+import type { SigningKeySetting } from "../core/settings.js";
+import { signAssertion } from "./assertion.js";
+import { attemptTimeoutMs, type Call } from "./call.js";
+import { type Exchange, sendAssertion } from "./exchange.js";
+import type { HeldToken } from "./held-token.js";
+import type { IssuerParts } from "./token-issuer.js";
+import { readToken } from "./token-reply.js";
+
+/** An assertion lives for 180 s, and Thales does not publish its tolerance. */
+const CLOCK_WARNING_SECONDS = 30;
+
+export interface Diagnosis {
+  readonly checks: Check[];
+  /** The last token that D1 issued on the way. */
+  readonly token?: HeldToken;
+}
+
+function failed(name: Check["name"], error: unknown, call: Call, kid?: string): Check {
+  return { ...failedCheck(name, asBrokerError(error, "exchange", call.correlationId)), kid };
+}
+
+function skipped(name: Check["name"], kid?: string): Check {
+  return { name, kid, status: "skipped", detail: "An earlier check must pass first." };
+}
+
+async function checkKey(parts: IssuerParts, key: SigningKeySetting, call: Call) {
+  const { signer, clock } = parts;
+  const unusable = (reason: string) => new D1BrokerError({ code: "SIGNING_KEY_UNUSABLE", stage: "sign", reason });
+  try {
+    const limit = { timeoutMs: attemptTimeoutMs(call, clock), stage: "sign", service: "KMS" } as const;
+    const spki = await withTimeout(clock, limit, (signal) => signer.publicKey(key.keyArn, signal));
+    const publicKey = createPublicKey({ key: Buffer.from(spki), format: "der", type: "spki" });
+    if (publicKey.asymmetricKeyDetails?.namedCurve !== "prime256v1")
+      throw unusable(`${key.keyArn} is not a P-256 key.`);
+
+    const assertion = await signAssertion(parts, key, call);
+    const split = assertion.lastIndexOf(".");
+    const [signed, signature] = [
+      Buffer.from(assertion.slice(0, split)),
+      Buffer.from(assertion.slice(split + 1), "base64url"),
+    ];
+    if (!verify("sha256", signed, { key: publicKey, dsaEncoding: "ieee-p1363" }, signature)) {
+      throw unusable(`A signature by ${key.keyArn} does not verify against its public key.`);
+    }
+    const detail = "Enabled, P-256, and its signature verifies against its public key.";
+    return { key, assertion, check: { name: "key", kid: key.kid, status: "ok", detail } satisfies Check };
+  } catch (error) {
+    return { key, check: failed("key", error, call, key.kid) };
+  }
+}
+
+async function checkCertificate(
+  { identities, clock }: IssuerParts,
+  call: Call,
+): Promise<{ identity?: Identity; check: Check }> {
+  try {
+    const { identity, failure } = await identities.load(attemptTimeoutMs(call, clock));
+    // A warm broker would go on with its last good identity, but a cold one could not.
+    if (failure) throw failure;
+    const { subject, expiresAt, daysLeft } = summarise(identity.leaf, clock.now());
+    const detail = `${subject}; ${daysLeft} days left (until ${expiresAt}).`;
+    if (daysLeft >= CERTIFICATE_WARNING_DAYS) return { identity, check: { name: "certificate", status: "ok", detail } };
+    const fix = "Renew it now with `d1-token-broker cert request`: Thales may take days.";
+    return { identity, check: { name: "certificate", status: "warning", detail, fix } };
+  } catch (error) {
+    return { check: failed("certificate", error, call) };
+  }
+}
+
+function checkClock(exchange: Exchange | undefined): Check {
+  if (!exchange) return skipped("clock");
+  const theirsMs = Date.parse(String(exchange.reply.headers.date));
+  if (Number.isNaN(theirsMs)) return { name: "clock", status: "skipped", detail: "D1 sent no Date header." };
+  // The header is cut to whole seconds, so its middle is the best estimate.
+  const seconds = Math.round((exchange.receivedAtMs - theirsMs - 500) / 1000);
+  const detail = `This function is ${Math.abs(seconds)} s ${seconds < 0 ? "behind" : "ahead of"} D1's Date header.`;
+  if (Math.abs(seconds) < CLOCK_WARNING_SECONDS) return { name: "clock", status: "ok", detail };
+  const fix = "D1 may refuse assertions as expired or too far ahead. Check any proxy's clock, then tell Thales.";
+  return { name: "clock", status: "warning", detail, fix };
+}
+
+/** Runs each stage once, with no retry or fallback to hide a fault. */
+export async function diagnose(parts: IssuerParts, call: Call): Promise<Diagnosis> {
+  const { issuerId, environment, origin, signingKeys } = parts.settings;
+  const [certificate, keys] = await Promise.all([
+    checkCertificate(parts, call),
+    Promise.all(signingKeys.map((key) => checkKey(parts, key, call))),
+  ]);
+
+  const exchanges: Check[] = [];
+  let tls = skipped("tls");
+  let answered: Exchange | undefined;
+  let token: HeldToken | undefined;
+  for (const { key, assertion } of keys) {
+    const { kid } = key;
+    if (!assertion || !certificate.identity || tls.status === "failed") {
+      exchanges.push(skipped("exchange", kid));
+      continue;
+    }
+    try {
+      answered = await sendAssertion(parts, certificate.identity, assertion, call);
+      tls = { name: "tls", status: "ok", detail: `${origin} is trusted and accepts the client certificate.` };
+      token = readToken(answered, kid);
+      const detail = `D1 issued a token for ${token.lifetimeMs / 1000} s.`;
+      exchanges.push({ name: "exchange", kid, status: "ok", detail, correlationId: call.correlationId });
+    } catch (error) {
+      const inTls = !answered && error instanceof D1BrokerError && error.stage !== "exchange";
+      if (inTls) tls = failed("tls", error, call);
+      exchanges.push(inTls ? skipped("exchange", kid) : failed("exchange", error, call, kid));
+    }
+  }
+
+  const settings: Check = {
+    name: "settings",
+    status: "ok",
+    detail: `Issuer ${issuerId} in ${environment}, at ${origin}.`,
+  };
+  const checks = [
+    settings,
+    ...keys.map((key) => key.check),
+    certificate.check,
+    tls,
+    ...exchanges,
+    checkClock(answered),
+  ];
+  return { checks, token };
+}

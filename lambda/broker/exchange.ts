@@ -1,0 +1,61 @@
+import { type Clock, withTimeout } from "../core/clock.js";
+import { JWT_BEARER_GRANT, TOKEN_PATH } from "../core/environments.js";
+import type { HttpReply, HttpRequest } from "../core/http/connection.js";
+import type { Identity } from "../core/identity/identity.js";
+import type { BrokerSettings } from "../core/settings.js";
+import { attemptTimeoutMs, type Call } from "./call.js";
+import type { Telemetry } from "./telemetry.js";
+import type { Transport } from "./transport.js";
+
+const MAX_REPLY_BYTES = 65_536;
+
+export interface ExchangeParts {
+  readonly settings: BrokerSettings;
+  readonly transport: Transport;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+}
+
+/** A token request and whatever D1 answered. */
+export interface Exchange {
+  readonly assertion: string;
+  readonly reply: HttpReply;
+  readonly sentAtMs: number;
+  readonly receivedAtMs: number;
+}
+
+function tokenRequest(settings: BrokerSettings, assertion: string, call: Call): HttpRequest {
+  const fields = { grant_type: JWT_BEARER_GRANT, assertion };
+  const asJson = settings.requestEncoding === "json";
+  return {
+    method: "POST",
+    path: TOKEN_PATH,
+    headers: {
+      "content-type": asJson ? "application/json" : "application/x-www-form-urlencoded",
+      accept: "application/json",
+      "x-correlation-id": call.correlationId,
+    },
+    body: asJson ? JSON.stringify(fields) : new URLSearchParams(fields).toString(),
+    maxReplyBytes: MAX_REPLY_BYTES,
+    stage: "exchange",
+  };
+}
+
+/** Sends an assertion to D1's token endpoint, once. */
+export async function sendAssertion(
+  { settings, transport, clock, telemetry }: ExchangeParts,
+  identity: Identity,
+  assertion: string,
+  call: Call,
+): Promise<Exchange> {
+  const request = tokenRequest(settings, assertion, call);
+  const limit = { timeoutMs: attemptTimeoutMs(call, clock), stage: "exchange", service: "D1" } as const;
+  const sentAtMs = clock.now();
+  try {
+    const reply = await withTimeout(clock, limit, (signal) => transport.send(identity, request, signal));
+    return { assertion, reply, sentAtMs, receivedAtMs: clock.now() };
+  } finally {
+    telemetry.metric("Exchanges");
+    telemetry.metric("ExchangeLatency", clock.now() - sentAtMs);
+  }
+}

@@ -1,0 +1,72 @@
+import { randomUUID } from "node:crypto";
+import type { Clock } from "../core/clock.js";
+import { asBrokerError, toInvokeError } from "../core/errors.js";
+import {
+  type BrokerRequest,
+  correlationIdOf,
+  type D1Token,
+  type DiagnoseReply,
+  diagnoseReply,
+  failedCheck,
+  parseRequest,
+  type RefreshReply,
+} from "../core/protocol.js";
+import type { Broker } from "./broker.js";
+import type { Call } from "./call.js";
+import { expiresAt, fingerprint, type HeldToken } from "./held-token.js";
+import type { Telemetry } from "./telemetry.js";
+
+/** The part of Lambda's context that the broker uses. */
+export interface LambdaContext {
+  readonly awsRequestId?: string;
+  getRemainingTimeInMillis(): number;
+}
+
+export type Handler = (event: unknown, context: LambdaContext) => Promise<D1Token | RefreshReply | DiagnoseReply>;
+
+export interface HandlerParts {
+  /** Throws if the settings are wrong. That is then each call's answer, rather than a crash at start-up. */
+  readonly broker: () => Broker;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+}
+
+/** Kept back to reply before Lambda kills the process, and the held token with it. */
+const REPLY_RESERVE_MS = 500;
+
+export function createHandler({ broker, clock, telemetry }: HandlerParts): Handler {
+  return async (event, context) => {
+    const correlationId = correlationIdOf(event) ?? randomUUID();
+    const call: Call = {
+      correlationId,
+      deadlineMs: clock.now() + context.getRemainingTimeInMillis() - REPLY_RESERVE_MS,
+    };
+    let request: BrokerRequest | undefined;
+    let token: HeldToken | undefined;
+    try {
+      request = parseRequest(event);
+      if (request.action === "diagnose") return await broker().diagnose(call);
+      if (request.action === "refresh") {
+        telemetry.metric("ScheduledRefreshes");
+        const result = await broker().tokens.refresh(call);
+        token = result.token;
+        return { renewed: result.renewed, expiresAt: expiresAt(token) };
+      }
+      token = await broker().tokens.get(request, call);
+      return { accessToken: token.accessToken, tokenType: "Bearer", expiresAt: expiresAt(token), scope: token.scope };
+    } catch (thrown) {
+      const error = asBrokerError(thrown, "request", correlationId);
+      if (error.code === "INVALID_SETTINGS") {
+        if (request?.action === "diagnose") return diagnoseReply([failedCheck("settings", error)], clock.now());
+        telemetry.failure("RenewalFailures", error.code);
+      }
+      telemetry.failure("Failures", error.code);
+      telemetry.log("error", "call failed", call, { error: error.toJSON() });
+      throw toInvokeError(error);
+    } finally {
+      if (token) telemetry.metric("TokenSecondsLeft", Math.floor((token.expiresAtMs - clock.now()) / 1000));
+      const { awsRequestId } = context;
+      telemetry.flush({ action: request?.action, correlationId, awsRequestId, token: token && fingerprint(token) });
+    }
+  };
+}

@@ -1,0 +1,26 @@
+import type { TokenLife } from "../core/freshness.js";
+
+/** A token as the broker keeps it. */
+export interface HeldToken extends TokenLife {
+  readonly accessToken: string;
+  readonly sha256: string;
+  readonly scope?: string;
+  /** A caller has reported that D1 answers 401 to it. It is never served again. */
+  readonly rejected?: boolean;
+}
+
+/** No token is trusted for longer than a day, whatever `expires_in` says. */
+export const MAX_LIFETIME_MS = 86_400_000;
+
+export function requestedAtMs(token: HeldToken): number {
+  return token.expiresAtMs - token.lifetimeMs;
+}
+
+export function expiresAt(token: HeldToken): string {
+  return new Date(token.expiresAtMs).toISOString();
+}
+
+/** How logs name a token: the start of its SHA-256. */
+export function fingerprint(token: HeldToken): string {
+  return token.sha256.slice(0, 12);
+}

@@ -1,0 +1,131 @@
+import { randomUUID } from "node:crypto";
+import { type Clock, isWithin, sleep, withTimeout } from "../core/clock.js";
+import { D1BrokerError } from "../core/errors.js";
+import { errorName } from "../core/outside-data.js";
+import type { Call } from "./call.js";
+import { merge, type Need, type RenewalState, shouldRenew, usableToken } from "./renewal-state.js";
+import { decodeItem, encodeItem, type SharedItem } from "./shared-item.js";
+import type { Telemetry } from "./telemetry.js";
+
+/** An item as it was read. */
+export interface TableRow {
+  readonly content?: string;
+  /** Writes the item if nobody has since this read, and says whether it did. */
+  replace(content: string, signal: AbortSignal): Promise<boolean>;
+}
+
+export interface TokenTable {
+  read(id: string, signal: AbortSignal): Promise<TableRow>;
+}
+
+export interface SharedCacheParts {
+  /** Loads the table's client. Loading code is not the table being slow, so it has no timeout. */
+  readonly openTable: () => Promise<TokenTable>;
+  readonly id: string;
+  readonly clock: Clock;
+  readonly random: () => number;
+  readonly telemetry: Telemetry;
+}
+
+const LEASE_MS = 4000;
+const TABLE_TIMEOUT_MS = 1000;
+const POLL_MS = 150;
+const PUBLISH_ATTEMPTS = 4;
+
+/** After a failure the table is left alone for this long, so that it does not slow every call. */
+const REST_MS = 10_000;
+
+/** The share of a call's time that may go on the table. The rest is kept for renewing alone. */
+const WAITING_SHARE = 0.65;
+
+/** Lets execution environments share one token and one back-off. Whatever fails here, the caller goes on alone. */
+export class SharedCache {
+  readonly #parts: SharedCacheParts;
+  readonly #holder = randomUUID();
+  #table?: Promise<TokenTable>;
+  #failedAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(parts: SharedCacheParts) {
+    this.#parts = parts;
+  }
+
+  /**
+   * Passes what the fleet knows to `learn`, and takes the lease if a renewal is still needed.
+   * Gives false if another environment is renewing and the held token will do meanwhile.
+   */
+  async awaitTurn(learn: (stored: RenewalState) => RenewalState, need: Need, call: Call): Promise<boolean> {
+    const { clock, random } = this.#parts;
+    const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
+    const turn = await this.#guarded(call, async () => {
+      while (clock.now() + POLL_MS < stopAtMs) {
+        const { item, write } = await this.#read(call, stopAtMs);
+        const state = learn(item.state);
+        const nowMs = clock.now();
+        const renew = shouldRenew(state, need, nowMs);
+        const { lease } = item;
+        const taken = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
+
+        if (renew && !taken) {
+          if (await write({ state, lease: { holder: this.#holder, atMs: nowMs } })) return true;
+          continue;
+        }
+        const unreported = state.token?.rejected && !item.state.token?.rejected;
+        if (unreported && !(await write({ state, lease }))) continue;
+        if (!renew) return true;
+        if (usableToken(state, need, clock.now() + POLL_MS)) return false;
+        await sleep(clock, POLL_MS * (0.5 + random()));
+      }
+      return true;
+    });
+    return turn ?? true;
+  }
+
+  /** Stores the result of a renewal and gives up the lease. */
+  async publish(state: RenewalState, call: Call): Promise<void> {
+    // A renewal that hung leaves no time. The failure is still worth sharing, and the deadline has this much slack.
+    const stopAtMs = call.deadlineMs + 250;
+    await this.#guarded(call, async () => {
+      for (let attempt = 0; attempt < PUBLISH_ATTEMPTS; attempt++) {
+        const { item, write } = await this.#read(call, stopAtMs);
+        const lease = item.lease?.holder === this.#holder ? undefined : item.lease;
+        if (await write({ state: merge(state, item.state), lease })) return;
+      }
+    });
+  }
+
+  async #read(call: Call, stopAtMs: number) {
+    const { openTable, id, clock } = this.#parts;
+    const limited = <T>(work: (signal: AbortSignal) => Promise<T>) => {
+      const timeoutMs = Math.min(TABLE_TIMEOUT_MS, stopAtMs - clock.now());
+      return withTimeout(clock, { timeoutMs, stage: "cache", service: "DynamoDB" }, work);
+    };
+    this.#table ??= openTable();
+    const table = await this.#table;
+    const row = await limited((signal) => table.read(id, signal));
+
+    const decoded = row.content === undefined ? { state: {} } : decodeItem(id, row.content, clock.now());
+    if (decoded === "newer") {
+      throw new D1BrokerError({ code: "INTERNAL", stage: "cache", reason: "The item is in a later release's format." });
+    }
+    if (decoded === "corrupt") this.#complain(call, "The item is corrupt and will be replaced.");
+    const item: SharedItem = decoded === "corrupt" ? { state: {} } : decoded;
+    return { item, write: (next: SharedItem) => limited((signal) => row.replace(encodeItem(id, next), signal)) };
+  }
+
+  async #guarded<T>(call: Call, work: () => Promise<T>): Promise<T | undefined> {
+    const { clock } = this.#parts;
+    if (isWithin(clock.now(), this.#failedAtMs, REST_MS)) return undefined;
+    try {
+      return await work();
+    } catch (error) {
+      this.#failedAtMs = clock.now();
+      this.#complain(call, error instanceof D1BrokerError ? error.reason : errorName(error));
+      return undefined;
+    }
+  }
+
+  #complain(call: Call, reason: string): void {
+    this.#parts.telemetry.metric("SharedCacheFailures");
+    this.#parts.telemetry.log("warn", "shared cache failed", call, { reason });
+  }
+}
