@@ -1,0 +1,5 @@
+export type { D1Environment } from "../core/environments.js";
+export { D1BrokerError, type D1ErrorCode, type D1ErrorStage } from "../core/errors.js";
+export type { D1Token } from "../core/protocol.js";
+export { D1Client, type GetTokenOptions } from "./d1-client.js";
+export type { D1ClientOptions } from "./options.js";

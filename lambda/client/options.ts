@@ -1,0 +1,103 @@
+import type { LambdaClient } from "@aws-sdk/client-lambda";
+import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
+import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
+import { parseRoute, type Route } from "../core/http/route.js";
+import {
+  checkEnvironment,
+  checkFunctionName,
+  checkOrigin,
+  checkSecretId,
+  clientVariableNames,
+  invalidSetting,
+  type Variables,
+} from "../core/settings.js";
+
+/** Options of a `D1Client`. After `broker.connect(fn)` none is needed. */
+export interface D1ClientOptions {
+  /** The name given to `connect`, for a function with several brokers. It selects variables with that suffix. */
+  readonly name?: string;
+  /**
+   * The broker's name or ARN.
+   * @default the variable D1_BROKER_FUNCTION
+   */
+  readonly functionName?: string;
+  /**
+   * The name or full ARN of the mTLS secret. Only `fetch` needs it.
+   * @default the variable D1_MTLS_SECRET_ID
+   */
+  readonly secretId?: string;
+  /**
+   * Selects D1's origin. Only `fetch` needs it.
+   * @default the variable D1_ENVIRONMENT
+   */
+  readonly environment?: D1Environment;
+  /**
+   * An https origin to connect to instead of the environment's.
+   * @default the variable D1_BASE_URL
+   */
+  readonly baseUrl?: string;
+  /**
+   * How long to wait for the broker or the secret.
+   * @default 12000, which covers a cold start and the broker's own 10 s
+   */
+  readonly timeoutMs?: number;
+  /**
+   * How long one request to D1 may take, from connecting to the last byte.
+   * @default 30000
+   */
+  readonly requestTimeoutMs?: number;
+  /** @default a client with the SDK's own region and credentials */
+  readonly lambda?: Pick<LambdaClient, "send">;
+  /** @default a client with the SDK's own region and credentials */
+  readonly secretsManager?: Pick<SecretsManagerClient, "send">;
+  /**
+   * The time in epoch milliseconds, for tests that move it.
+   * @default Date.now
+   */
+  readonly now?: () => number;
+  /**
+   * Where settings, `HTTPS_PROXY` and `NO_PROXY` are read from.
+   * @default process.env
+   */
+  readonly env?: Variables;
+}
+
+/** `setTimeout` fires at once for anything longer. */
+const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
+function checkTimeout(name: string, value: number): number {
+  if (typeof value === "number" && value > 0 && value <= MAX_TIMEOUT_MS) return value;
+  throw invalidSetting(`${name} is not a usable time.`, `Set it to 1 to ${MAX_TIMEOUT_MS} milliseconds.`);
+}
+
+function reader(options: D1ClientOptions) {
+  const names = clientVariableNames(options.name);
+  const variables = options.env ?? process.env;
+  const given = (option: keyof typeof names) => options[option] ?? (variables[names[option]] || undefined);
+  const read = <T>(option: keyof typeof names, check: (name: string, value: string) => T): T => {
+    const value = given(option);
+    if (value !== undefined) return check(options[option] === undefined ? names[option] : option, value);
+    const fix = `Call broker.connect(fn) in CDK, set the variable, or pass the option ${option}.`;
+    throw invalidSetting(`${names[option]} is not set.`, fix);
+  };
+  return { variables, given, read };
+}
+
+/** What `getToken` needs. */
+export function tokenSettings(options: D1ClientOptions): { functionName: string; timeoutMs: number } {
+  return {
+    functionName: reader(options).read("functionName", checkFunctionName),
+    timeoutMs: checkTimeout("timeoutMs", options.timeoutMs ?? 12_000),
+  };
+}
+
+/** What `fetch` needs besides. */
+export function apiSettings(options: D1ClientOptions): { route: Route; secretId: string; requestTimeoutMs: number } {
+  const { variables, given, read } = reader(options);
+  const origin = given("baseUrl") ? read("baseUrl", checkOrigin) : D1_ORIGINS[read("environment", checkEnvironment)];
+  return {
+    route: parseRoute(origin, variables),
+    secretId: read("secretId", checkSecretId),
+    requestTimeoutMs: checkTimeout("requestTimeoutMs", options.requestTimeoutMs ?? 30_000),
+  };
+}

@@ -1,0 +1,103 @@
+import { randomUUID } from "node:crypto";
+import { tokenSha256 } from "../core/access-token.js";
+import { type Clock, isWithin, withTimeout } from "../core/clock.js";
+import { asBrokerError } from "../core/errors.js";
+import { GRACE_MARGIN_MS, isFresh, isUsable, STANDARD_LIFETIME_MS, type TokenLife } from "../core/freshness.js";
+import { type D1Token, minValidityMs, type TokenRequest } from "../core/protocol.js";
+import { type BrokerInvoker, readTokenReply } from "./invoke-broker.js";
+import { SharedCalls } from "./shared-call.js";
+
+interface Held extends TokenLife {
+  readonly token: D1Token;
+}
+
+/** While a held token will do, the broker is asked no more often than this. */
+const QUIET_MS = 5000;
+
+/** With a token to fall back on, a caller does not sit out the whole timeout. */
+const FALLBACK_TIMEOUT_MS = 3000;
+
+/** Holds the token in the caller's own execution context. */
+export class TokenHolder {
+  readonly #invoke: BrokerInvoker;
+  readonly #clock: Clock;
+  readonly #timeoutMs: number;
+  readonly #invocations: SharedCalls<D1Token>;
+  #held?: Held;
+  #askedAtMs = Number.NEGATIVE_INFINITY;
+  /** The token that D1 last rejected, and whether the broker has replaced it since. */
+  #rejection?: { readonly accessToken: string; settled: boolean };
+
+  constructor(invoke: BrokerInvoker, clock: Clock, timeoutMs: number) {
+    this.#invoke = invoke;
+    this.#clock = clock;
+    this.#timeoutMs = timeoutMs;
+    this.#invocations = new SharedCalls(clock, timeoutMs);
+  }
+
+  /** The held token, if the broker need not be asked. */
+  peek(neededMs?: number): D1Token | undefined {
+    const held = this.#held;
+    if (!held) return undefined;
+    const nowMs = this.#clock.now();
+    if (isFresh(held, nowMs, neededMs)) return held.token;
+    return isWithin(nowMs, this.#askedAtMs, QUIET_MS) ? this.#usable(nowMs, neededMs) : undefined;
+  }
+
+  async get(request: TokenRequest, signal?: AbortSignal): Promise<D1Token> {
+    for (;;) {
+      const held = this.peek(minValidityMs(request));
+      if (held) return held;
+      const rejection = this.#rejection;
+      const rejectedTokenSha256 = rejection && !rejection.settled ? tokenSha256(rejection.accessToken) : undefined;
+      const event = { ...request, rejectedTokenSha256 };
+      const key = `${event.minValiditySeconds} ${rejectedTokenSha256}`;
+      const token = await this.#invocations.run(key, (shared) => this.#ask(event, shared), signal);
+      // D1 may have rejected this very token while the invocation was under way.
+      if (this.#rejection === rejection || this.#rejection?.accessToken !== token.accessToken) return token;
+    }
+  }
+
+  /** Drops a token that D1 answered with 401. Each invocation reports it until one brings a replacement. */
+  reject(accessToken: string): void {
+    if (this.#held?.token.accessToken !== accessToken) return;
+    this.#held = undefined;
+    this.#rejection = { accessToken, settled: false };
+  }
+
+  async #ask(request: TokenRequest, signal: AbortSignal): Promise<D1Token> {
+    const clock = this.#clock;
+    const neededMs = minValidityMs(request);
+    const rejection = this.#rejection;
+    const correlationId = request.correlationId ?? randomUUID();
+    const hasFallback = this.#usable(clock.now() + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
+    const timeoutMs = hasFallback ? Math.min(FALLBACK_TIMEOUT_MS, this.#timeoutMs) : this.#timeoutMs;
+    try {
+      const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
+      const reply = await withTimeout(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
+      const token = readTokenReply(reply, clock.now());
+      if (this.#rejection === rejection || this.#rejection?.accessToken !== token.accessToken) this.#hold(token);
+      if (rejection) rejection.settled = true;
+      return token;
+    } catch (error) {
+      signal.throwIfAborted();
+      const fallback = this.#usable(clock.now(), neededMs);
+      if (!fallback) throw asBrokerError(error, "invoke", correlationId);
+      return fallback;
+    } finally {
+      if (!signal.aborted) this.#askedAtMs = clock.now();
+    }
+  }
+
+  #hold(token: D1Token): void {
+    const expiresAtMs = Date.parse(token.expiresAt);
+    if (this.#held && this.#held.expiresAtMs > expiresAtMs) return;
+    // The reply does not give a token's whole life. One served with less than the grace margin is short-lived.
+    const leftMs = expiresAtMs - this.#clock.now();
+    this.#held = { token, expiresAtMs, lifetimeMs: leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS };
+  }
+
+  #usable(atMs: number, neededMs: number | undefined): D1Token | undefined {
+    return this.#held && isUsable(this.#held, atMs, neededMs) ? this.#held.token : undefined;
+  }
+}
