@@ -1,0 +1,63 @@
+import { createPublicKey } from "node:crypto";
+import { LambdaClient } from "@aws-sdk/client-lambda";
+import { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
+import type { Emulator } from "./emulator.js";
+import type { Services } from "./services.js";
+
+/** The public face of running services. */
+export function controlsOf(services: Services): Emulator {
+  const { awsVariables, broker, d1, faults, servers } = services;
+  const connection = {
+    endpoint: awsVariables.AWS_ENDPOINT_URL,
+    region: awsVariables.AWS_REGION,
+    credentials: { accessKeyId: awsVariables.AWS_ACCESS_KEY_ID, secretAccessKey: awsVariables.AWS_SECRET_ACCESS_KEY },
+    // Set here so that nothing is looked up in the user's profile or in instance metadata.
+    defaultsMode: "standard",
+    useFipsEndpoint: false,
+    useDualstackEndpoint: false,
+  } as const;
+  const [lambda, secretsManager] = [new LambdaClient(connection), new SecretsManagerClient(connection)];
+
+  return {
+    issuerId: services.issuerId,
+    clientOptions: {
+      functionName: broker.configuration.name,
+      secretId: services.secret.arn,
+      environment: services.environment,
+      baseUrl: servers.d1Origin,
+      lambda,
+      secretsManager,
+      now: services.now,
+      env: {},
+    },
+    env: { ...awsVariables, ...services.callerVariables },
+    get counts() {
+      return {
+        invocations: broker.invocations,
+        coldStarts: broker.coldStarts,
+        signatures: services.kms.signatures,
+        secretReads: services.secretsManager.reads,
+        exchanges: d1.exchanges,
+        apiCalls: d1.apiCalls,
+      };
+    },
+    requests: d1.requests,
+    logs: services.logs,
+    injectFault: (target, fault) => faults.add(target, fault),
+    clearFaults: () => faults.clear(),
+    advanceTime(ms) {
+      if (!Number.isFinite(ms)) throw new TypeError("advanceTime takes a number of milliseconds.");
+      services.time.offsetMs += ms;
+    },
+    revokeTokens: () => d1.authorization.tokens.clear(),
+    recycleBroker: () => broker.recycle(),
+    registerKey: (kid, publicKeyPem) => void d1.authorization.publicKeys.set(kid, createPublicKey(publicKeyPem)),
+    signCsr: async (csrPem) => (await servers.clientCa.signRequest(csrPem)) + servers.clientCa.certificate,
+    async close() {
+      lambda.destroy();
+      secretsManager.destroy();
+      await servers.close();
+      await services.lambda.close();
+    },
+  };
+}

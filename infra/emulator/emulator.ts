@@ -1,0 +1,83 @@
+import type { LambdaClient } from "@aws-sdk/client-lambda";
+import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
+import type { D1Environment } from "../../lambda/core/environments.js";
+import type { Fault, FaultTarget } from "./faults.js";
+import type { ReceivedRequest } from "./received-request.js";
+
+/** Options of `startEmulator`. */
+export interface EmulatorOptions {
+  /** @default "DemoBank01" */
+  readonly issuerId?: string;
+  /** @default "sandbox" */
+  readonly environment?: D1Environment;
+  /** @default 900 */
+  readonly tokenLifeSeconds?: number;
+  /**
+   * Makes the token endpoint refuse forms, as D1's eCom product does.
+   * @default false
+   */
+  readonly jsonOnly?: boolean;
+  /**
+   * With false, the secret is empty and D1 knows no key, as after a first deploy.
+   * @default true
+   */
+  readonly onboarded?: boolean;
+  /**
+   * Variables for the broker function, on top of the emulator's own.
+   * @default none
+   */
+  readonly brokerVariables?: Readonly<Record<string, string>>;
+}
+
+/** The options that point a `D1Client` at the emulator. */
+export interface EmulatorClientOptions {
+  readonly functionName: string;
+  readonly secretId: string;
+  readonly environment: D1Environment;
+  readonly baseUrl: string;
+  readonly lambda: LambdaClient;
+  readonly secretsManager: SecretsManagerClient;
+  readonly now: () => number;
+  /** Empty, so that the machine's own proxy settings do not apply. */
+  readonly env: Readonly<Record<string, string>>;
+}
+
+/** Totals since the start. */
+export interface EmulatorCounts {
+  readonly invocations: number;
+  readonly coldStarts: number;
+  readonly signatures: number;
+  readonly secretReads: number;
+  /** Requests to the token endpoint, whether or not they got a token. */
+  readonly exchanges: number;
+  readonly apiCalls: number;
+}
+
+/** KMS, Secrets Manager, Lambda with the built broker, and D1, all on 127.0.0.1. */
+export interface Emulator {
+  readonly issuerId: string;
+  /** For `new D1Client(emulator.clientOptions)`. */
+  readonly clientOptions: EmulatorClientOptions;
+  /** The same as environment variables, with dummy AWS credentials, for code that makes its own client. */
+  readonly env: Readonly<Record<string, string>>;
+  readonly counts: EmulatorCounts;
+  /** The last 1,000 requests to D1's business APIs. */
+  readonly requests: readonly ReceivedRequest[];
+  /** The last 10,000 lines that functions have logged. */
+  readonly logs: readonly string[];
+  /** Makes a service fail, and returns a function that ends the fault. */
+  injectFault(target: FaultTarget, fault: Fault): () => void;
+  clearFaults(): void;
+  /** Moves the wall clock of D1, of the functions and of `clientOptions.now`. Timers and TLS keep real time. */
+  advanceTime(ms: number): void;
+  /** Makes D1 answer 401 to every token it has issued so far. */
+  revokeTokens(): void;
+  /** Ends the broker's execution environments, so that its next invocation is a cold start. */
+  recycleBroker(): Promise<void>;
+  /** Does what Thales does with a public key at onboarding. */
+  registerKey(kid: string, publicKeyPem: string): void;
+  /** Does what Thales does with a CSR, and gives the certificate followed by its intermediate, as PEM. */
+  signCsr(csrPem: string): Promise<string>;
+  /** Stops every server and process. */
+  close(): Promise<void>;
+}

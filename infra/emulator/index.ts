@@ -1,0 +1,12 @@
+import { controlsOf } from "./controls.js";
+import type { Emulator, EmulatorOptions } from "./emulator.js";
+import { startServices } from "./services.js";
+
+export type { Emulator, EmulatorClientOptions, EmulatorCounts, EmulatorOptions } from "./emulator.js";
+export type { Fault, FaultTarget } from "./faults.js";
+export type { ReceivedRequest } from "./received-request.js";
+
+/** Starts KMS, Secrets Manager, Lambda with the built broker, and D1 on loopback. Call `close()` when done. */
+export async function startEmulator(options: EmulatorOptions = {}): Promise<Emulator> {
+  return controlsOf(await startServices(options));
+}

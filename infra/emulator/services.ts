@@ -1,0 +1,95 @@
+import { D1_ORIGINS } from "../../lambda/core/environments.js";
+import { awsResponder } from "./aws-endpoint.js";
+import { REGION } from "./aws-service.js";
+import { builtPath } from "./built-path.js";
+import { D1 } from "./d1.js";
+import type { EmulatorOptions } from "./emulator.js";
+import { Faults } from "./faults.js";
+import { Kms } from "./kms.js";
+import { Lambda } from "./lambda.js";
+import { SecretsManager } from "./secrets-manager.js";
+import { startServers } from "./servers.js";
+
+export interface ServiceOptions extends EmulatorOptions {
+  /** Serves AWS over TLS too, so that a benchmark pays for handshakes as Lambda does. */
+  readonly awsOverTls?: boolean;
+}
+
+export type Services = Awaited<ReturnType<typeof startServices>>;
+
+const KEPT_LOG_LINES = 10_000;
+
+/** Starts every service, with a broker deployed in it. */
+export async function startServices(options: ServiceOptions = {}) {
+  const { issuerId = "DemoBank01", environment = "sandbox", tokenLifeSeconds = 900 } = options;
+  const { jsonOnly = false, onboarded = true, awsOverTls = false } = options;
+  const directory = builtPath("broker");
+  const time = { offsetMs: 0 };
+  const now = () => Date.now() + time.offsetMs;
+  const logs: string[] = [];
+
+  const faults = new Faults();
+  const kms = new Kms();
+  const secretsManager = new SecretsManager();
+  const lambda = new Lambda({
+    platformVariables: () => platformVariables,
+    clockOffsetMs: () => time.offsetMs,
+    log: (line) => logs.push(line) > KEPT_LOG_LINES && logs.shift(),
+  });
+  const d1 = new D1({ issuerId, audience: D1_ORIGINS[environment], jsonOnly, tokenLifeSeconds, now }, faults);
+  const servers = await startServers(
+    { aws: awsResponder({ kms, secretsManager, lambda }, faults), d1: d1.respond, now },
+    awsOverTls,
+  );
+
+  const awsVariables = {
+    AWS_ENDPOINT_URL: servers.awsEndpoint,
+    AWS_REGION: REGION,
+    AWS_DEFAULT_REGION: REGION,
+    AWS_ACCESS_KEY_ID: "emulator",
+    AWS_SECRET_ACCESS_KEY: "emulator",
+    AWS_EC2_METADATA_DISABLED: "true",
+  };
+  // The real D1 has a public CA. Where the secret cannot name the emulator's, functions are told of it this way.
+  const trust = onboarded && !awsOverTls ? undefined : { NODE_EXTRA_CA_CERTS: servers.serverCaFile };
+  const platformVariables: Record<string, string> = { ...awsVariables, ...trust };
+
+  const signingKey = kms.createKey();
+  const secret = secretsManager.createSecret("d1-mtls");
+  if (onboarded) {
+    const { key, certificate } = await servers.clientCa.issueClient(issuerId);
+    const serverCa = trust ? undefined : servers.serverCa.certificate;
+    secret.put(JSON.stringify({ cert: certificate + servers.clientCa.certificate, key, serverCa }));
+    d1.authorization.publicKeys.set(signingKey.keyId, signingKey.publicKey);
+  }
+
+  const shared = { D1_ENVIRONMENT: environment, D1_MTLS_SECRET_ID: secret.arn, D1_BASE_URL: servers.d1Origin };
+  const variables = {
+    ...shared,
+    D1_ISSUER_ID: issuerId,
+    D1_SIGNING_KEYS: JSON.stringify([{ kid: signingKey.keyId, keyArn: signingKey.keyArn }]),
+    ...options.brokerVariables,
+    // Without it the broker would call the real D1.
+    D1_BASE_URL: options.brokerVariables?.D1_BASE_URL || servers.d1Origin,
+  };
+  const broker = lambda.createFunction({
+    name: "d1-token-broker",
+    directory,
+    handler: "index.handler",
+    timeoutMs: 10_000,
+    variables,
+  });
+  const callerVariables = { ...shared, D1_BROKER_FUNCTION: broker.configuration.name };
+
+  const deployed = {
+    issuerId,
+    environment,
+    signingKey,
+    secret,
+    broker,
+    awsVariables,
+    platformVariables,
+    callerVariables,
+  };
+  return { ...deployed, kms, secretsManager, lambda, d1, servers, faults, time, now, logs };
+}
