@@ -1,0 +1,88 @@
+import type { KeyObject } from "node:crypto";
+import { isRecord, parseJson } from "../../lambda/core/outside-data.js";
+import { invalidRequest } from "../../lambda/core/protocol.js";
+import { checkLabel } from "../../lambda/core/settings.js";
+import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";
+import type { Deployment } from "./deployment.js";
+import { pemLines, type Report } from "./report.js";
+import { SecretStore, STAGE, type StoredVersion } from "./secret-store.js";
+
+export interface CertRequestOptions {
+  readonly country?: string;
+  readonly state?: string;
+  readonly locality?: string;
+  readonly organization?: string;
+  readonly unit?: string;
+  readonly commonName?: string;
+  readonly keyType?: KeyType;
+  readonly replacePending?: boolean;
+}
+
+const FLAGS = {
+  C: "--country",
+  ST: "--state",
+  L: "--locality",
+  O: "--organization",
+  OU: "--unit",
+  CN: "--common-name",
+};
+
+/** The subject that a field left out is taken from: the pending request's, or else the live certificate's. */
+function earlierSubject(pending: StoredVersion | undefined, live: StoredVersion | undefined): Record<string, unknown> {
+  const stored = typeof pending?.value === "string" ? parseJson(pending.value) : undefined;
+  if (isRecord(stored) && isRecord(stored.subject)) return stored.subject;
+  const { certificates = [], keys = [] } = live?.contents ?? {};
+  const leaf = certificates.find((certificate) => keys.some((key) => certificate.checkPrivateKey(key)));
+  return leaf ? subjectFields(leaf) : {};
+}
+
+function chooseSubject(options: CertRequestOptions, earlier: Record<string, unknown>): Subject {
+  const { country, state, locality, organization, unit, commonName } = options;
+  const given = { C: country?.toUpperCase(), ST: state, L: locality, O: organization, OU: unit, CN: commonName };
+  const missing = SUBJECT_FIELDS.filter((field) => (given[field] ?? earlier[field]) === undefined);
+  if (missing.length) {
+    const fix = `Add ${missing.map((field) => FLAGS[field]).join(", ")}. Thales dictates the common name.`;
+    throw invalidRequest(`The subject lacks ${missing.join(", ")}.`, fix);
+  }
+  const read = (field: keyof Subject) => checkLabel(FLAGS[field], given[field] ?? earlier[field]);
+  const subject = { C: read("C"), ST: read("ST"), L: read("L"), O: read("O"), OU: read("OU"), CN: read("CN") };
+  if (!/^[A-Z]{2}$/.test(subject.C))
+    throw invalidRequest(`--country cannot be "${subject.C}".`, "Use two letters, such as FR.");
+  return subject;
+}
+
+function pendingKey(pending: StoredVersion, wanted: KeyType | undefined): { key: KeyObject; type: KeyType } {
+  const key = pending.contents?.keys[0];
+  const type = key && keyTypeOf(key);
+  if (key && type && (wanted ?? type) === type) return { key, type };
+  throw invalidRequest(
+    type
+      ? `A ${type} key is pending, and Thales may be signing its CSR.`
+      : "A pending version exists, but holds no usable key.",
+    "To start again with a new key, add --replace-pending.",
+  );
+}
+
+/** The `cert request` command. The key goes from memory to Secrets Manager before its CSR is shown. */
+export async function certRequest(deployment: Deployment, options: CertRequestOptions): Promise<Report> {
+  const store = await SecretStore.of(deployment);
+  const [pending, live] = await Promise.all([store.get(STAGE.pending), store.get(STAGE.live)]);
+  const subject = chooseSubject(options, earlierSubject(pending, live));
+
+  const reused = pending && !options.replacePending ? pendingKey(pending, options.keyType) : undefined;
+  const type = reused?.type ?? options.keyType ?? "p256";
+  const key = reused?.key ?? generateKey(type);
+  const csr = await createCsr(key, type, subject);
+
+  if (pending && !reused) await store.move(STAGE.replaced, await store.get(STAGE.replaced), pending);
+  const fields = { key: key.export({ format: "pem", type: "pkcs8" }).toString(), subject };
+  if (JSON.stringify(fields) !== pending?.value) await store.put(STAGE.pending, fields);
+
+  const notes = [
+    reused
+      ? "A key was already pending. This CSR is for that same key."
+      : `A new ${type} key is pending in Secrets Manager.`,
+    "Send the CSR to Thales, then run `d1-token-broker cert import` with the certificate.",
+  ];
+  return { lines: pemLines(csr), json: { csr, subject, keyType: type, newKey: !reused }, notes };
+}
