@@ -7,7 +7,7 @@ const INTEGER = 0x02;
 /** Whether bytes start as the ASN.1 SEQUENCE that every key, certificate and container is, and not as text. */
 export function looksLikeDer(bytes: Uint8Array): boolean {
   const length = bytes[1] ?? 0;
-  return bytes[0] === SEQUENCE && (length >= 0x80 ? length <= 0x84 : length > 0 && (bytes[2] ?? 0xff) <= 0x06);
+  return bytes[0] === SEQUENCE && (length >= 0x80 ? length <= 0x84 : length === bytes.length - 2);
 }
 
 function attempt<T>(read: () => T): T | undefined {
