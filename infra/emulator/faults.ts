@@ -26,7 +26,7 @@ export interface Fault {
   /** The headers that go with `status`. */
   readonly headers?: Readonly<Record<string, string>>;
   /** The body that goes with `status`. A function gets the request's body. */
-  readonly body?: string | ((requestBody: string) => string);
+  readonly body?: string | Uint8Array | ((requestBody: string) => string);
 }
 
 /** An error as the AWS JSON and REST protocols write it. */

@@ -13,7 +13,7 @@ export interface Incoming {
 export interface Outgoing {
   readonly status: number;
   readonly headers?: Readonly<Record<string, string>>;
-  readonly body?: string;
+  readonly body?: string | Uint8Array;
 }
 
 /** Answers a request. "reset" breaks the connection, and "hang" leaves it waiting. */

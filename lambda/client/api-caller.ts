@@ -4,12 +4,10 @@ import { amend, asBrokerError, D1BrokerError } from "../core/errors.js";
 import type { HttpReply, HttpRequest } from "../core/http/connection.js";
 import type { Identity } from "../core/identity/identity.js";
 import type { ApiRequest } from "./api-request.js";
+import { MAX_REPLY_BYTES } from "./api-response.js";
 import type { ConnectionPool } from "./connection-pool.js";
 import type { IdentityHolder } from "./identity-holder.js";
 import type { TokenHolder } from "./token-holder.js";
-
-/** Replies are read whole, so that no socket is left mid-reply when Lambda freezes the process. */
-const MAX_REPLY_BYTES = 16 * 1024 * 1024;
 
 export interface ApiParts {
   readonly tokens: TokenHolder;

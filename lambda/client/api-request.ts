@@ -25,7 +25,6 @@ const OWN_HEADERS = new Set([
   "expect",
   "transfer-encoding",
   "content-length",
-  "accept-encoding",
   "proxy-authorization",
 ]);
 
