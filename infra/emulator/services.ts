@@ -52,7 +52,9 @@ export async function startServices(options: ServiceOptions = {}) {
   };
   // The real D1 has a public CA. Where the secret cannot name the emulator's, functions are told of it this way.
   const trust = onboarded && !awsOverTls ? undefined : { NODE_EXTRA_CA_CERTS: servers.serverCaFile };
-  const platformVariables: Record<string, string> = { ...awsVariables, ...trust };
+  // Lambda runs Node.js 24, so the SDK's notice about this machine's older one would not be in a real log.
+  const quiet = { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: "true" };
+  const platformVariables: Record<string, string> = { ...awsVariables, ...trust, ...quiet };
 
   const signingKey = kms.createKey();
   const secret = secretsManager.createSecret("d1-mtls");
