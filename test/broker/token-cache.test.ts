@@ -1,0 +1,208 @@
+import { describe, expect, test } from "vitest";
+import { tokenSha256 } from "../../lambda/core/access-token.js";
+import { failure, MINUTE, times } from "../support/stack.js";
+import { awsError, createWorld } from "../support/world.js";
+
+const REFRESH = { action: "refresh" };
+const refusal = () => ({ status: 400 });
+const report = (token) => ({ rejectedTokenSha256: tokenSha256(token.accessToken) });
+
+async function start(options = {}) {
+  const world = await createWorld(options);
+  const invoke = world.environment();
+  const { clock } = world;
+  const call = (event = {}) => clock.run(invoke(event));
+  /** Moves to the moment when a token has this many seconds left. */
+  const leave = (token, seconds) => clock.jump(Date.parse(token.expiresAt) - seconds * 1000 - clock.now());
+  return { ...world, invoke, call, leave };
+}
+
+describe("timing", () => {
+  test("concurrent calls share one exchange, and leave no timer behind", async () => {
+    const { clock, invoke, counts } = await start();
+    const tokens = await clock.run(Promise.all(times(50, () => invoke())));
+    expect(new Set(tokens.map((token) => token.accessToken)).size).toBe(1);
+    expect(counts).toMatchObject({ kms: 1, secret: 1, d1: 1 });
+    expect(clock.pendingTimers).toBe(0);
+  });
+
+  test("a renewal takes two round trips, because the secret is read beside the signing", async () => {
+    const { clock, call } = await start();
+    const startMs = clock.now();
+    const token = await call();
+    expect(clock.now() - startMs).toBe(40);
+    expect(Date.parse(token.expiresAt)).toBe(startMs + 20 + 900_000);
+  });
+
+  test.each([
+    [900, {}, 60],
+    [900, { minValiditySeconds: 600 }, 600],
+    [900, { minValiditySeconds: 5 }, 5],
+    [90, {}, 6],
+    [3600, {}, 60],
+  ])("a token of %i s is served to %j down to %i s", async (expiresIn, event, seconds) => {
+    const { call, leave } = await start({ expiresIn });
+    const token = await call();
+    leave(token, seconds);
+    expect(await call(event)).toEqual(token);
+    leave(token, seconds - 0.001);
+    expect(await call(event)).not.toEqual(token);
+  });
+
+  test("a minimum of zero does not get an expired token", async () => {
+    const { call, leave } = await start();
+    const token = await call();
+    leave(token, 0);
+    expect(await call({ minValiditySeconds: 0 })).not.toEqual(token);
+  });
+
+  test("a minimum that no token can meet is refused without an exchange each", async () => {
+    const { call, counts } = await start({ expiresIn: 120 });
+    for (const _ of times(5, String))
+      expect((await failure(call({ minValiditySeconds: 300 }))).code).toBe("TOKEN_TOO_SHORT");
+    expect(counts.d1).toBe(1);
+  });
+
+  test("refresh renews under five minutes, and never replies with the token", async () => {
+    const { call, leave } = await start();
+    const token = await call();
+    leave(token, 300);
+    expect(await call(REFRESH)).toEqual({ renewed: false, expiresAt: token.expiresAt });
+    leave(token, 299);
+    expect(await call(REFRESH)).toEqual({ renewed: true, expiresAt: (await call()).expiresAt });
+  });
+
+  test.each([1, 2, 3])("over an hour with a schedule every %i minutes, no caller waits", async (minutes) => {
+    const { clock, call, counts } = await start();
+    for (let second = 0; second < 3600; second++) {
+      if (second % (minutes * 60) === 0) await call(REFRESH);
+      const askedAtMs = clock.now();
+      const token = await call();
+      expect(clock.now()).toBe(askedAtMs);
+      expect(Date.parse(token.expiresAt) - askedAtMs).toBeGreaterThanOrEqual(MINUTE);
+      clock.jump(1000);
+    }
+    expect(counts.d1).toBeGreaterThanOrEqual(4);
+    expect(counts.d1).toBeLessThanOrEqual(7);
+  });
+});
+
+describe("failed renewal", () => {
+  test("the held token is served down to 10 s, unless the caller stated more", async () => {
+    const { call, leave, faults, metrics } = await start();
+    const token = await call();
+    faults.d1 = refusal;
+    leave(token, 11);
+    expect(await call()).toEqual(token);
+    expect(metrics).toContain("ServedAfterFailure");
+    expect((await failure(call({ minValiditySeconds: 30 }))).code).toBe("D1_REFUSED");
+    leave(token, 9.9);
+    expect((await failure(call())).code).toBe("D1_REFUSED");
+  });
+
+  test("is remembered for a growing time, which a success resets", async () => {
+    const { clock, call, faults, counts } = await start();
+    faults.d1 = refusal;
+    for (const [index, seconds] of [2, 4, 8, 16, 30, 30].entries()) {
+      expect((await failure(call())).retryAfterSeconds).toBe(seconds);
+      clock.jump(seconds * 1000 - 1);
+      await failure(call());
+      expect(counts.kms).toBe(index + 1);
+      clock.jump(1);
+    }
+    faults.d1 = undefined;
+    await call();
+    faults.d1 = refusal;
+    clock.jump(15 * MINUTE);
+    expect((await failure(call())).retryAfterSeconds).toBe(2);
+  });
+
+  test("a remembered error carries the caller's correlation id and names the one that D1 saw", async () => {
+    const { call, faults } = await start();
+    faults.d1 = refusal;
+    await failure(call({ correlationId: "first" }));
+    const error = await failure(call({ correlationId: "second" }));
+    expect(error).toMatchObject({ correlationId: "second", reason: expect.stringContaining("correlation id first") });
+  });
+
+  test.each([
+    ["45", 45],
+    ["86400", 60],
+  ])("Retry-After %s is honoured for %i s", async (header, seconds) => {
+    const { clock, call, faults, counts } = await start();
+    faults.d1 = () => ({ status: 429, headers: { "retry-after": header } });
+    await failure(call());
+    faults.d1 = undefined;
+    clock.jump(seconds * 1000 - 1);
+    await failure(call());
+    expect(counts.d1).toBe(1);
+    clock.jump(1);
+    expect((await call()).tokenType).toBe("Bearer");
+  });
+
+  test("a clock set back does not stretch the back-off", async () => {
+    const { clock, call, faults } = await start();
+    faults.kms = awsError("DisabledException");
+    await failure(call());
+    faults.kms = undefined;
+    clock.jump(-60 * MINUTE);
+    expect((await call()).tokenType).toBe("Bearer");
+  });
+
+  test.each([
+    ["kms", "sign"],
+    ["secret", "secret"],
+    ["d1", "exchange"],
+  ])("%s hanging for good is answered before the timeout, naming the stage %s", async (service, stage) => {
+    const { clock, call, faults } = await start();
+    faults[service] = "hang";
+    const startMs = clock.now();
+    expect(await failure(call())).toMatchObject({ code: "TIMEOUT", stage, retryable: true });
+    expect(clock.now() - startMs).toBeLessThanOrEqual(9500);
+    expect(clock.pendingTimers).toBe(0);
+  });
+});
+
+describe("a rejected token", () => {
+  test("is replaced once for ten reports", async () => {
+    const { clock, invoke, call, counts } = await start();
+    const token = await call();
+    const replies = [
+      ...(await clock.run(Promise.all(times(9, () => invoke(report(token)))))),
+      await call(report(token)),
+    ];
+    expect(replies.map((reply) => reply.accessToken)).not.toContain(token.accessToken);
+    expect(counts.d1).toBe(2);
+  });
+
+  test("that is not the held one changes nothing", async () => {
+    const { call } = await start();
+    const token = await call();
+    expect(await call(report({ accessToken: "another" }))).toEqual(token);
+  });
+
+  test("is replaced at most once in 30 s, and meanwhile served to nobody", async () => {
+    const { clock, call, counts } = await start();
+    const second = await call(report(await call()));
+    expect(await failure(call(report(second)))).toMatchObject({ code: "RATE_LIMITED", retryAfterSeconds: 30 });
+    clock.jump(29_999);
+    expect((await failure(call())).code).toBe("RATE_LIMITED");
+    expect(counts.d1).toBe(2);
+    clock.jump(1);
+    expect(await call()).not.toEqual(second);
+  });
+
+  test("is not served when its renewal fails", async () => {
+    const { call, faults } = await start();
+    const token = await call();
+    faults.d1 = refusal;
+    await failure(call(report(token)));
+    expect((await failure(call())).code).toBe("D1_REFUSED");
+  });
+
+  test("stands again if D1 itself issues it again", async () => {
+    const { call, faults } = await start();
+    faults.d1 = () => ({ status: 200, body: '{"access_token":"same"}' });
+    expect((await call(report(await call()))).accessToken).toBe("same");
+  });
+});

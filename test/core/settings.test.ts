@@ -1,0 +1,57 @@
+import { expect, test } from "vitest";
+import { parseRoute } from "../../lambda/core/http/route.js";
+import { parseBrokerSettings } from "../../lambda/core/settings.js";
+import { SETTINGS } from "../support/world.js";
+
+const keyArn = "arn:aws-cn:kms:cn-north-1:123456789012:key/mrk-1";
+const keys = (...list) => JSON.stringify(list);
+
+test("the environment fixes audience and origin, and a base URL moves only the origin", () => {
+  const production = { ...SETTINGS, D1_ENVIRONMENT: "production", D1_SUBJECT: "", D1_TOKEN_TABLE: "" };
+  const origin = "https://api.d1.thalescloud.io";
+  expect(parseBrokerSettings(production)).toMatchObject({
+    origin,
+    audience: origin,
+    subject: "DemoBank01",
+    tokenTable: undefined,
+  });
+  expect(parseBrokerSettings({ ...production, D1_BASE_URL: "https://Gateway.example:8443/" })).toMatchObject({
+    origin: "https://gateway.example:8443",
+    audience: origin,
+  });
+});
+
+test.each([
+  ["D1_ISSUER_ID", undefined, "is not set"],
+  ["D1_ISSUER_ID", "DemoBank01 ", "no spaces"],
+  ["D1_ENVIRONMENT", undefined, "is not set"],
+  ["D1_ENVIRONMENT", "staging", '"sandbox" or "production"'],
+  ["D1_SIGNING_KEYS", undefined, "is not set"],
+  ["D1_SIGNING_KEYS", keyArn, "JSON"],
+  ["D1_SIGNING_KEYS", "[]", "0 keys"],
+  ["D1_SIGNING_KEYS", keys({ keyArn }), "[0].kid"],
+  ["D1_SIGNING_KEYS", keys({ kid: "a", keyArn: "alias/d1" }), "not an alias"],
+  ["D1_SIGNING_KEYS", keys({ kid: "a", keyArn: keyArn.replace("key/", "alias/") }), "not an alias"],
+  ["D1_SIGNING_KEYS", keys({ kid: "a", keyArn }, { kid: "a", keyArn }), "twice"],
+  ["D1_SIGNING_KEYS", keys(...[..."abcdef"].map((kid) => ({ kid, keyArn }))), "6 keys"],
+  ["D1_MTLS_SECRET_ID", "", "is not set"],
+  ["D1_SUBJECT", "a\nb", "characters"],
+  ["D1_BASE_URL", "http://gateway.example", "https"],
+  ["D1_BASE_URL", "https://gateway.example/d1", "no path"],
+  ["D1_BASE_URL", "https://user:hunter2@gateway.example", "user"],
+  ["D1_REQUEST_ENCODING", "xml", '"form" or "json"'],
+  ["D1_TOKEN_TABLE", "a b", "table"],
+])("%s=%s is refused by name", (name, value, hint) => {
+  const parse = () => parseBrokerSettings({ ...SETTINGS, [name]: value });
+  expect(parse).toThrow(expect.objectContaining({ code: "INVALID_SETTINGS", reason: expect.stringContaining(name) }));
+  expect(parse).toThrow(hint);
+  expect(parse).toThrow(expect.objectContaining({ message: expect.not.stringMatching(/hunter2|\n/) }));
+});
+
+test("a proxy is read in either case, with or without a scheme", () => {
+  const proxy = { httpsProxy: "http://proxy.example:3128/", noProxy: "a" };
+  expect(parseRoute("o", { HTTPS_PROXY: "proxy.example:3128", NO_PROXY: "a" }).proxy).toEqual(proxy);
+  expect(parseRoute("o", { https_proxy: "http://proxy.example:3128", no_proxy: "a" }).proxy).toEqual(proxy);
+  expect(parseRoute("o", { HTTP_PROXY: "http://proxy.example" }).proxy).toBeUndefined();
+  expect(() => parseRoute("o", { HTTPS_PROXY: "ftp://user:hunter2@proxy" })).toThrow(/^HTTPS_PROXY(?!.*hunter2)/);
+});

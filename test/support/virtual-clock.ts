@@ -1,0 +1,45 @@
+import { setImmediate as settle } from "node:timers/promises";
+
+/** A clock whose timers fire in order, as fast as the work between them allows. */
+export class VirtualClock {
+  #nowMs = Date.now();
+  #timers = [];
+
+  now = () => this.#nowMs;
+
+  after = (delayMs, callback) => {
+    const timer = { atMs: this.#nowMs + delayMs, callback };
+    const index = this.#timers.findIndex((other) => other.atMs > timer.atMs);
+    this.#timers.splice(index === -1 ? this.#timers.length : index, 0, timer);
+    return () => {
+      this.#timers = this.#timers.filter((other) => other !== timer);
+    };
+  };
+
+  sleep = (delayMs) => new Promise((resolve) => this.after(delayMs, resolve));
+
+  /** Moves the time with no timer firing, as a freeze or a clock correction does. */
+  jump(ms) {
+    this.#nowMs += ms;
+  }
+
+  /** Fires timers until the promise settles, and gives its result. */
+  async run(promise) {
+    let settled = false;
+    const done = () => {
+      settled = true;
+    };
+    promise.then(done, done);
+    for (await settle(); !settled; await settle()) {
+      const timer = this.#timers.shift();
+      if (!timer) throw new Error("The promise waits for something other than a timer.");
+      this.#nowMs = Math.max(this.#nowMs, timer.atMs);
+      timer.callback();
+    }
+    return promise;
+  }
+
+  get pendingTimers() {
+    return this.#timers.length;
+  }
+}

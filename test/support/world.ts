@@ -1,0 +1,134 @@
+import { generateKeyPairSync, randomBytes, sign } from "node:crypto";
+import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { Broker } from "../../lambda/broker/broker.js";
+import { createHandler } from "../../lambda/broker/handler.js";
+import { kmsSigner } from "../../lambda/broker/kms-signer.js";
+import { SharedCache } from "../../lambda/broker/shared-cache.js";
+import { readError } from "../../lambda/core/errors.js";
+import { IdentitySource, secretsManagerReader } from "../../lambda/core/identity/identity-source.js";
+import { parseBrokerSettings } from "../../lambda/core/settings.js";
+import { VirtualClock } from "./virtual-clock.js";
+
+export const SETTINGS = {
+  D1_ISSUER_ID: "DemoBank01",
+  D1_ENVIRONMENT: "sandbox",
+  D1_SIGNING_KEYS: '[{"kid":"one","keyArn":"arn:aws:kms:eu-west-1:123456789012:key/one"}]',
+  D1_MTLS_SECRET_ID: "d1-mtls",
+};
+
+const LATENCY_MS = 20;
+
+/** Mulberry32: a seeded stand-in for Math.random. */
+export function seededRandom(seed) {
+  let state = seed;
+  return () => {
+    state = (state + 0x6d2b79f5) | 0;
+    let mixed = Math.imul(state ^ (state >>> 15), state | 1);
+    mixed ^= mixed + Math.imul(mixed ^ (mixed >>> 7), mixed | 61);
+    return ((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32;
+  };
+}
+
+export function awsError(name, httpStatusCode = 400) {
+  return Object.assign(new Error(name), { name, $metadata: { httpStatusCode } });
+}
+
+/**
+ * The broker's own code on a virtual clock, for behaviour that takes hours. Each service answers after 20 ms, or as
+ * `faults[service]` says: "hang", an error to throw, or for D1 a function that gives the reply.
+ */
+export async function createWorld({ seed = 1, shared = false, expiresIn = 900 } = {}) {
+  const clock = new VirtualClock();
+  const random = seededRandom(seed);
+  const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+  const { key, certificate } = await (await CertificateAuthority.create("CA")).issueClient("client");
+  const world = {
+    clock,
+    random,
+    key,
+    faults: {},
+    counts: { kms: 0, secret: 0, d1: 0, table: 0 },
+    /** When each token that D1 issued expires. */
+    issued: new Map(),
+    assertions: [],
+    logs: [],
+    metrics: [],
+    row: undefined,
+    environment,
+  };
+
+  async function reach(service) {
+    world.counts[service]++;
+    const fault = world.faults[service];
+    await (fault === "hang" ? new Promise(() => {}) : clock.sleep(LATENCY_MS));
+    if (fault instanceof Error) throw fault;
+    return fault;
+  }
+
+  const kms = {
+    send: async ({ input }) => (await reach("kms")) ?? { Signature: sign("sha256", input.Message, privateKey) },
+  };
+  const secretsManager = {
+    send: async () => (await reach("secret")) ?? { VersionId: "1", SecretString: key + certificate },
+  };
+  const transport = {
+    async send(_identity, request) {
+      const assertion = new URLSearchParams(request.body).get("assertion");
+      world.assertions.push(assertion);
+      const reply = (await reach("d1"))?.(assertion);
+      if (reply) return { headers: {}, ...reply, body: Buffer.from(reply.body ?? "") };
+      const token = randomBytes(24).toString("base64url");
+      world.issued.set(token, clock.now() + expiresIn * 1000);
+      return {
+        status: 200,
+        headers: {},
+        body: Buffer.from(JSON.stringify({ access_token: token, expires_in: expiresIn })),
+      };
+    },
+  };
+  const table = {
+    async read() {
+      await reach("table");
+      const seen = world.row;
+      async function replace(content) {
+        await reach("table");
+        if (world.row !== seen) return false;
+        world.row = { content };
+        return true;
+      }
+      return { content: seen?.content, replace };
+    },
+  };
+  const telemetry = {
+    log: (...entry) => world.logs.push(JSON.stringify(entry)),
+    metric: (name) => world.metrics.push(name),
+    failure: (name) => world.metrics.push(name),
+    flush: (fields) => world.logs.push(JSON.stringify(fields)),
+  };
+
+  /** A new execution environment: a function that invokes it as Lambda would, with a 10 s timeout. */
+  function environment() {
+    const identities = new IdentitySource(secretsManagerReader(secretsManager, "d1-mtls"), clock);
+    const parts = {
+      settings: parseBrokerSettings(SETTINGS),
+      signer: kmsSigner(kms),
+      identities,
+      transport,
+      clock,
+      random,
+      telemetry,
+    };
+    const cache = shared
+      ? new SharedCache({ openTable: async () => table, id: "item", clock, random, telemetry })
+      : undefined;
+    const broker = new Broker(parts, cache);
+    const handler = createHandler({ broker: () => broker, clock, telemetry });
+    return (event = {}) =>
+      handler(event, { getRemainingTimeInMillis: () => 10_000 }).catch((error) => {
+        world.logs.push(error.stack);
+        throw readError(error.message);
+      });
+  }
+
+  return world;
+}
