@@ -1,0 +1,75 @@
+import { expect, test } from "vitest";
+import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { failure, keysSetting, MINUTE, startStack } from "../support/stack.js";
+
+async function startRenewing() {
+  const stack = await startStack();
+  const renew = () => {
+    stack.emulator.advanceTime(15 * MINUTE);
+    return stack.invoke();
+  };
+  return { ...stack, renew };
+}
+
+test("a new certificate is used at the next renewal", async () => {
+  const { renew, storeCertificate, metric, emulator } = await startRenewing();
+  await renew();
+  await storeCertificate("Stranger", { ca: await CertificateAuthority.create("Another CA") });
+  expect((await failure(renew())).reason).toContain("CN=Stranger");
+  await storeCertificate("Renewed", { validity: { untilDays: 700 } });
+  await renew();
+  expect(metric("CertificateDaysLeft").at(-1)).toBe(699);
+  expect(emulator.counts.coldStarts).toBe(1);
+});
+
+test.each([
+  ["Secrets Manager is down", ({ emulator }) => emulator.injectFault("secretsManager", { status: 500 })],
+  ["Secrets Manager hangs", ({ emulator }) => emulator.injectFault("secretsManager", { hang: true })],
+  ["the new version is unreadable", ({ secret }) => secret.put("oops")],
+  [
+    "the new certificate is not valid yet",
+    ({ storeCertificate }) => storeCertificate("Early", { validity: { fromDays: 2 } }),
+  ],
+])("the last good identity is used when %s", async (_, spoil) => {
+  const stack = await startRenewing();
+  const first = await stack.renew();
+  await spoil(stack);
+  expect(await stack.renew()).not.toEqual(first);
+  expect(stack.metric("IdentityFallbacks")).toEqual([1]);
+});
+
+test("the last good identity is not used past its expiry", async () => {
+  const { renew, emulator } = await startRenewing();
+  await renew();
+  emulator.advanceTime(366 * 24 * 60 * MINUTE);
+  expect((await failure(renew())).code).toBe("CERTIFICATE_NOT_CURRENT");
+});
+
+test("a new key takes over by itself once Thales has it, and the old one stands in meanwhile", async () => {
+  const { renew, redeploy, kms, d1, signingKey, metric } = await startRenewing();
+  const next = kms.createKey();
+  const kid = () => d1.authorization.lastAssertion.header.kid;
+  await redeploy(keysSetting({ next, [signingKey.keyId]: signingKey }));
+
+  await renew();
+  expect([kid(), metric("KeyFallbacks")]).toEqual([signingKey.keyId, [1]]);
+  d1.authorization.publicKeys.set("next", next.publicKey);
+  await renew();
+  expect([kid(), metric("KeyFallbacks")]).toEqual(["next", [1]]);
+  next.state = "Disabled";
+  await renew();
+  expect([kid(), metric("KeyFallbacks")]).toEqual([signingKey.keyId, [1, 1]]);
+
+  signingKey.state = "PendingDeletion";
+  expect((await failure(renew())).reason).toContain(
+    `"next" (SIGNING_KEY_UNUSABLE), "${signingKey.keyId}" (SIGNING_KEY_UNUSABLE)`,
+  );
+});
+
+test("an outage of D1 does not try the next key", async () => {
+  const { renew, redeploy, kms, signingKey, emulator } = await startRenewing();
+  await redeploy(keysSetting({ one: signingKey, two: kms.createKey() }));
+  emulator.injectFault("d1Token", { status: 502 });
+  await failure(renew());
+  expect(emulator.counts.exchanges).toBe(3);
+});

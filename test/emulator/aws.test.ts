@@ -1,0 +1,90 @@
+import { createHash, verify } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { KMS } from "@aws-sdk/client-kms";
+import { Lambda } from "@aws-sdk/client-lambda";
+import { SecretsManager } from "@aws-sdk/client-secrets-manager";
+import { expect, test } from "vitest";
+import { startStack, temporaryFolder } from "../support/stack.js";
+
+const named = (name) => expect.objectContaining({ name });
+
+test("KMS hashes RAW, takes DIGEST as it is, and fails with KMS's own error names", async () => {
+  const { signingKey, servers } = await startStack();
+  const kms = new KMS({ endpoint: servers.awsEndpoint });
+  const message = Buffer.from("message");
+  const digest = createHash("sha256").update(message).digest();
+  const sign = (input) =>
+    kms.sign({ KeyId: signingKey.keyArn, SigningAlgorithm: "ECDSA_SHA_256", Message: digest, ...input });
+  const verifies = async (input) => verify("sha256", message, signingKey.publicKey, (await sign(input)).Signature);
+
+  expect([await verifies({ MessageType: "DIGEST" }), await verifies({ Message: message }), await verifies({})]).toEqual(
+    [true, true, false],
+  );
+  await expect(sign({ MessageType: "DIGEST", Message: message })).rejects.toEqual(named("ValidationException"));
+  await expect(sign({ SigningAlgorithm: "ECDSA_SHA_384" })).rejects.toEqual(named("InvalidKeyUsageException"));
+  await expect(sign({ KeyId: "absent" })).rejects.toEqual(named("NotFoundException"));
+});
+
+test("Secrets Manager keeps versions and stages", async () => {
+  const { servers, secret } = await startStack({ onboarded: false });
+  const client = new SecretsManager({ endpoint: servers.awsEndpoint });
+  const SecretId = secret.name;
+  const get = (VersionStage?) => client.getSecretValue({ SecretId, VersionStage });
+  await expect(get()).rejects.toEqual(named("ResourceNotFoundException"));
+
+  const first = await client.putSecretValue({ SecretId, SecretString: "one", VersionStages: ["AWSPENDING"] });
+  expect(first.VersionStages.toSorted()).toEqual(["AWSCURRENT", "AWSPENDING"]);
+  const second = await client.putSecretValue({ SecretId, SecretBinary: Buffer.from([0, 255]) });
+  expect([[...(await get()).SecretBinary], (await get("AWSPREVIOUS")).SecretString]).toEqual([[0, 255], "one"]);
+
+  const move = { SecretId, VersionStage: "AWSCURRENT", MoveToVersionId: first.VersionId };
+  await expect(client.updateSecretVersionStage(move)).rejects.toEqual(named("InvalidParameterException"));
+  await client.updateSecretVersionStage({ ...move, RemoveFromVersionId: second.VersionId });
+  expect((await client.describeSecret({ SecretId })).VersionIdsToStages[second.VersionId]).toEqual(["AWSPREVIOUS"]);
+  await expect(client.putSecretValue({ SecretId, SecretString: "x".repeat(65_537) })).rejects.toEqual(
+    named("ValidationException"),
+  );
+});
+
+test("Lambda gives each concurrent invocation a process, and reports throws, timeouts and crashes as FunctionError", async () => {
+  const { lambda, servers } = await startStack();
+  const directory = temporaryFolder();
+  writeFileSync(
+    join(directory, "index.mjs"),
+    `export async function handler({ act, waitMs }) {
+      if (act === "throw") throw Object.assign(new RangeError("no"), { extra: 1 });
+      if (act === "exit") process.exit(1);
+      await new Promise((resolve) => setTimeout(resolve, waitMs));
+      return { pid: process.pid, home: process.env.HOME };
+    }`,
+  );
+  lambda.createFunction({ name: "f", directory, handler: "index.handler", timeoutMs: 1500, variables: {} });
+  const client = new Lambda({ endpoint: servers.awsEndpoint });
+  async function invoke(event) {
+    const { StatusCode, FunctionError, Payload } = await client.invoke({
+      FunctionName: "f",
+      Payload: JSON.stringify(event),
+    });
+    return { StatusCode, FunctionError, ...JSON.parse(Payload.transformToString()) };
+  }
+
+  const pids = (await Promise.all([invoke({ waitMs: 300 }), invoke({ waitMs: 300 })])).map(({ pid }) => pid);
+  expect(new Set(pids).size).toBe(2);
+  expect(await invoke({})).toEqual({ StatusCode: 200, pid: expect.toBeOneOf(pids) });
+  const failed = { StatusCode: 200, FunctionError: "Unhandled" };
+  expect(await invoke({ act: "throw" })).toEqual({
+    ...failed,
+    errorType: "RangeError",
+    errorMessage: "no",
+    trace: expect.any(Array),
+  });
+  expect(await invoke({ waitMs: 60_000 })).toMatchObject({ ...failed, errorType: "Sandbox.Timedout" });
+  expect(await invoke({ act: "exit" })).toMatchObject({ ...failed, errorType: "Runtime.ExitError" });
+  expect(pids).not.toContain((await invoke({})).pid);
+});
+
+test("the emulated broker cannot be left pointing at the real D1", async () => {
+  const { broker, servers } = await startStack({ brokerVariables: { D1_BASE_URL: "" } });
+  expect(broker.configuration.variables.D1_BASE_URL).toBe(servers.d1Origin);
+});
