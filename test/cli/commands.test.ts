@@ -1,0 +1,196 @@
+import { spawn } from "node:child_process";
+import { createPublicKey } from "node:crypto";
+import { once } from "node:events";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { demo } from "../../infra/cli/demo.js";
+import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { startServices } from "../../infra/emulator/services.js";
+import { CLI, runCli } from "../support/cli.js";
+import { keysSetting, startStack, temporaryFolder } from "../support/stack.js";
+
+async function start(options = {}) {
+  const stack = await startStack(options);
+  const cli = (args, env = {}) =>
+    runCli([args[0], "--function", "d1-token-broker", ...args.slice(1)], { env: { ...stack.emulator.env, ...env } });
+  async function doctor() {
+    const { code, stdout } = await cli(["doctor", "--json"]);
+    const reply = JSON.parse(stdout);
+    const notOk = reply.checks.filter(({ status }) => status !== "ok");
+    return {
+      code,
+      reply,
+      problems: notOk.map(({ name, kid, status, code }) => [name, kid, code ?? status].filter(Boolean).join(" ")),
+    };
+  }
+  return { ...stack, cli, doctor };
+}
+
+test.each(["public-key", "cert request", "cert import", "cert rollback", "doctor", "token", "demo", "emulate"])(
+  "%s has --json, and help with an example",
+  async (command) => {
+    const { code, stdout } = await runCli([...command.split(" "), "--help"]);
+    expect([code, stdout]).toEqual([
+      0,
+      expect.stringMatching(new RegExp(`--json.*Example:\\n  d1-token-broker ${command}`, "s")),
+    ]);
+  },
+);
+
+test("public-key prints each kid with its key, as PEM or JWKS, and refuses another curve", async () => {
+  const { cli, kms, redeploy } = await start();
+  const [one, two] = [kms.createKey(), kms.createKey()];
+  const pem = ({ publicKey }) => publicKey.export({ format: "pem", type: "spki" });
+  await redeploy(keysSetting({ one, two }));
+  expect((await cli(["public-key"])).stdout).toBe(`kid: one\n${pem(one)}kid: two\n${pem(two)}`);
+  const { keys } = JSON.parse((await cli(["public-key", "--jwks", "--kid", "two"])).stdout);
+  expect(keys).toEqual([expect.objectContaining({ kid: "two", alg: "ES256", use: "sig" })]);
+  expect(createPublicKey({ key: keys[0], format: "jwk" }).equals(two.publicKey)).toBe(true);
+
+  await redeploy(keysSetting({ one: kms.createKey("ECC_SECG_P256K1") }));
+  expect(await cli(["public-key"])).toMatchObject({
+    code: 1,
+    stdout: "",
+    stderr: expect.stringContaining("not ECC_NIST_P256"),
+  });
+});
+
+test("token prints the token alone, and on failure nothing", async () => {
+  const { cli, invoke } = await start();
+  expect(await cli(["token"])).toEqual({ code: 0, stdout: `${(await invoke()).accessToken}\n`, stderr: "" });
+  expect(await cli(["token", "--min-validity", "soon"])).toMatchObject({ code: 1, stdout: "" });
+});
+
+test("region and credentials follow AWS's conventions, and their absence is explained", async () => {
+  const { cli } = await start();
+  const AWS_CONFIG_FILE = join(temporaryFolder(), "config");
+  writeFileSync(AWS_CONFIG_FILE, "[profile bank]\nregion=eu-west-1\naws_access_key_id=a\naws_secret_access_key=b\n");
+  const noRegion = { AWS_REGION: undefined, AWS_DEFAULT_REGION: undefined };
+  const noKeys = { AWS_ACCESS_KEY_ID: undefined, AWS_SECRET_ACCESS_KEY: undefined };
+  const arn = "arn:aws:lambda:eu-west-1:123456789012:function:d1-token-broker";
+  for (const [args, env] of [
+    [["--region", "eu-west-1"], noRegion],
+    [["--function", arn], noRegion],
+    [[], { AWS_REGION: undefined }],
+    [["--profile", "bank"], { ...noRegion, ...noKeys, AWS_CONFIG_FILE }],
+    [[], { ...noRegion, ...noKeys, AWS_CONFIG_FILE, AWS_PROFILE: "bank" }],
+  ]) {
+    expect(await cli(["public-key", ...args], env)).toMatchObject({ code: 0, stderr: "" });
+  }
+  expect((await cli(["public-key"], noRegion)).stderr).toContain("Pass --region");
+  expect((await cli(["public-key"], noKeys)).stderr).toContain("No AWS credentials");
+  expect((await cli(["public-key", "--function", "other"])).stderr).toContain(
+    "lambda:GetFunctionConfiguration on other failed",
+  );
+});
+
+describe("doctor", () => {
+  test("passes without showing the token, and is rate-limited", async () => {
+    const { doctor, emulator, invoke } = await start();
+    const { code, reply, problems } = await doctor();
+    expect([code, problems]).toEqual([0, []]);
+    expect(JSON.stringify(reply)).not.toContain((await invoke()).accessToken);
+    expect((await doctor()).reply).toEqual({ ...reply, retryAfterSeconds: expect.any(Number) });
+    expect(emulator.counts.exchanges).toBe(1);
+    emulator.advanceTime(30_000);
+    await doctor();
+    expect(emulator.counts.exchanges).toBe(2);
+  });
+
+  const unreached = ["tls skipped", "exchange good skipped", "clock skipped"];
+
+  test.each([
+    ["a bad setting", ({ redeploy }) => redeploy({ D1_ENVIRONMENT: "" }), 1, ["settings INVALID_SETTINGS"]],
+    [
+      "a disabled key",
+      ({ signingKey }) => Object.assign(signingKey, { state: "Disabled" }),
+      1,
+      ["key good SIGNING_KEY_UNUSABLE", ...unreached],
+    ],
+    [
+      "a key on another curve, and one that Thales lacks",
+      ({ redeploy, kms, signingKey }) =>
+        redeploy(keysSetting({ k1: kms.createKey("ECC_SECG_P256K1"), new: kms.createKey(), good: signingKey })),
+      1,
+      ["key k1 SIGNING_KEY_UNUSABLE", "exchange k1 skipped", "exchange new D1_REFUSED"],
+    ],
+    [
+      "a signature that does not verify",
+      ({ signingKey, kms }) => Object.assign(signingKey, { secretKey: kms.createKey().secretKey }),
+      1,
+      ["key good SIGNING_KEY_UNUSABLE", ...unreached],
+    ],
+    [
+      "a broken secret that a warm broker hides",
+      async ({ invoke, secret }) => (await invoke()) && secret.put("oops"),
+      1,
+      ["certificate IDENTITY_INVALID", ...unreached],
+    ],
+    [
+      "a certificate near its end",
+      ({ storeCertificate }) => storeCertificate("Soon", { validity: { untilDays: 20 } }),
+      0,
+      ["certificate warning"],
+    ],
+    [
+      "a refused certificate",
+      async ({ storeCertificate }) =>
+        storeCertificate("Stranger", { ca: await CertificateAuthority.create("Another CA") }),
+      1,
+      [expect.stringMatching(/^tls (D1_CONNECTION_CLOSED|CLIENT_CERTIFICATE_REFUSED)/), ...unreached.slice(1)],
+    ],
+    [
+      "a clock difference",
+      ({ emulator }) =>
+        emulator.injectFault("d1Token", {
+          status: 400,
+          headers: { date: new Date(Date.now() + 600_000).toUTCString() },
+        }),
+      1,
+      ["exchange good D1_REFUSED", "clock warning"],
+    ],
+  ])("finds %s", async (_, spoil, code, problems) => {
+    const stack = await start();
+    stack.d1.authorization.publicKeys.set("good", stack.signingKey.publicKey);
+    await stack.redeploy(keysSetting({ good: stack.signingKey }));
+    await spoil(stack);
+    expect(await stack.doctor()).toMatchObject({ code, problems });
+  });
+
+  test("a failed line says what to do, gives the correlation id, and cannot drive the terminal", async () => {
+    const { cli, emulator } = await start();
+    emulator.injectFault("d1Token", { status: 400, body: "no\u001b]0;title\u0007\u009b2J" });
+    const { stdout } = await cli(["doctor"]);
+    expect(stdout).toMatch(/FAILED +exchange .*\n +Fix: .*\n +Correlation id: [\w-]{36}\n/);
+    expect(stdout.replaceAll("\n", "")).not.toMatch(/\p{Cc}/u);
+  });
+});
+
+describe("demo", () => {
+  test("fits one screen, and says that it ran on the emulator", async () => {
+    const { code, stdout } = await runCli(["demo"]);
+    expect([code, stdout]).toEqual([
+      0,
+      expect.stringMatching(/ran on the emulator.*"alg":"ES256".*200 ACTIVE.*2 signatures, 2 exchanges/s),
+    ]);
+    expect(stdout.split("\n").length).toBeLessThanOrEqual(24);
+    expect(stdout.split("\n").filter((line) => line.length > 100)).toEqual([]);
+  });
+
+  test("fails if a step does", async () => {
+    const services = await startServices();
+    services.faults.add("d1Api", { status: 403 });
+    await expect(demo(services)).rejects.toThrow("D1 to accept the card call");
+  });
+});
+
+test("emulate prints settings that another process can use, until it is stopped", async () => {
+  const child = spawn(process.execPath, [CLI, "emulate", "--json", "--issuer-id", "MyIssuer01"]);
+  onTestFinished(() => void child.kill());
+  const env = JSON.parse(await once(child.stdout, "data"));
+  expect(env.D1_ISSUER_ID).toBe("MyIssuer01");
+  expect((await runCli(["token", "--function", env.D1_BROKER_FUNCTION], { env })).stdout).toMatch(/^[\w-]{64}\n$/);
+  child.kill("SIGINT");
+  expect(await once(child, "exit")).toEqual([0, null]);
+});
