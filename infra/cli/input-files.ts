@@ -2,7 +2,7 @@ import { createReadStream } from "node:fs";
 import { createInterface } from "node:readline/promises";
 import { Writable } from "node:stream";
 import { amend, asBrokerError } from "../../lambda/core/errors.js";
-import { MAX_INPUT_BYTES, Unlocker } from "../../lambda/core/identity/material.js";
+import { MAX_INPUT_BYTES, PASSPHRASE } from "../../lambda/core/identity/material.js";
 import { type Contents, readMaterial } from "../../lambda/core/identity/read-material.js";
 import { decodeText } from "../../lambda/core/identity/text.js";
 import { errorName } from "../../lambda/core/outside-data.js";
@@ -53,7 +53,7 @@ export async function readFileContents(path: string, passphrase: string | undefi
       return await readMaterial(bytes, secret);
     } catch (thrown) {
       const error = asBrokerError(thrown, "secret");
-      if (mayAsk && error.upstreamError === Unlocker.MISSING) return read(await promptHidden("Passphrase: "), false);
+      if (mayAsk && error.upstreamError === PASSPHRASE.missing) return read(await promptHidden("Passphrase: "), false);
       throw amend(error, { reason: `${path}: ${error.reason}` });
     }
   };

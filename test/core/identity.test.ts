@@ -86,6 +86,13 @@ describe("gives the same identity as a clean secret", () => {
       "JSON in base64": base64(json({ cert, key: encryptedKey, passphrase })),
       "JSON in single quotes, as cmd.exe leaves it": `'${json({ cert, key: encryptedKey, passphrase })}'`,
       "JSON with raw line breaks and a trailing comma": `{"cert":"${cert}",\n"key":"${encryptedKey}","passphrase":${json(passphrase)},}`,
+      "JSON in a Markdown fence": `Here it is:\n~~~json\n${json({ cert, key: encryptedKey, passphrase })}\n~~~`,
+      "JSON with a note that only looks like JSON": json({ cert, key, note: "{owner: cards}" }),
+      "a passphrase with its accents decomposed": json({
+        cert,
+        key: encryptedKey,
+        passphrase: passphrase.normalize("NFD"),
+      }),
       "JSON without its quotes": `{cert:${cert},key:${key}}`,
       "JSON in Latin-1": Buffer.from(json({ cert, key: encryptedKey, passphrase }), "latin1"),
       "UTF-16LE": utf16(`\ufeff${json({ cert, key })}`),

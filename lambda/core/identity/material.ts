@@ -27,14 +27,26 @@ export function damaged(what: string): D1BrokerError {
 
 const MAX_KDF_ROUNDS = 2_000_000;
 
+/** The `upstreamError` of a passphrase failure, by which a reader knows that asking or trying again may help. */
+export const PASSPHRASE = { missing: "PassphraseMissing", wrong: "PassphraseWrong" } as const;
+
 /** The passphrase for one reading, and a limit on key derivation so that a small file cannot cost minutes. */
 export class Unlocker {
-  /** Thrown for a missing passphrase, so that a terminal can ask for one and read again. */
-  static readonly MISSING = "PassphraseMissing";
-
+  readonly #form: "NFC" | "NFD" | undefined;
+  #passphrase: string | undefined;
   #roundsLeft = MAX_KDF_ROUNDS;
 
-  constructor(public passphrase: string | undefined) {}
+  constructor(form?: "NFC" | "NFD") {
+    this.#form = form;
+  }
+
+  get passphrase(): string | undefined {
+    return this.#passphrase;
+  }
+
+  offer(passphrase: string | undefined): void {
+    if (passphrase) this.#passphrase = this.#form ? passphrase.normalize(this.#form) : passphrase;
+  }
 
   spend(rounds: number): void {
     this.#roundsLeft -= rounds;
@@ -47,14 +59,9 @@ export class Unlocker {
 
   failure(what: string): D1BrokerError {
     const fix = 'Give the right one in the secret\'s "passphrase" field, or to `cert import` with --passphrase-file.';
-    if (this.passphrase) return invalidIdentity(`The passphrase does not open ${what}.`, fix);
-    const reason = `A passphrase is needed to open ${what}, and none was given.`;
-    return new D1BrokerError({
-      code: "IDENTITY_INVALID",
-      stage: "secret",
-      reason,
-      fix,
-      upstreamError: Unlocker.MISSING,
-    });
+    const [reason, upstreamError] = this.#passphrase
+      ? [`The passphrase does not open ${what}.`, PASSPHRASE.wrong]
+      : [`A passphrase is needed to open ${what}, and none was given.`, PASSPHRASE.missing];
+    return new D1BrokerError({ code: "IDENTITY_INVALID", stage: "secret", reason, fix, upstreamError });
   }
 }

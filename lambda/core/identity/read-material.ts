@@ -1,6 +1,7 @@
 import { createPrivateKey, type X509Certificate } from "node:crypto";
+import { D1BrokerError } from "../errors.js";
 import { addDer, looksLikeDer } from "./der.js";
-import { emptyMaterial, invalidIdentity, MAX_INPUT_BYTES, type Material, Unlocker } from "./material.js";
+import { emptyMaterial, invalidIdentity, MAX_INPUT_BYTES, type Material, PASSPHRASE, Unlocker } from "./material.js";
 import { findPemBlocks, type PemBlock } from "./pem.js";
 import { splitFields } from "./secret-fields.js";
 import { decodeBare, decodeText, unescapeText } from "./text.js";
@@ -48,8 +49,8 @@ class Reader {
   readonly serverCas = emptyMaterial();
   readonly #unlocker: Unlocker;
 
-  constructor(passphrase: string | undefined) {
-    this.#unlocker = new Unlocker(passphrase);
+  constructor(unlocker: Unlocker) {
+    this.#unlocker = unlocker;
   }
 
   async addBytes(material: Material, bytes: Buffer, wrappings: number): Promise<void> {
@@ -58,7 +59,7 @@ class Reader {
     if (addForeign(material, bytes)) return;
 
     const fields = splitFields(decodeText(bytes));
-    this.#unlocker.passphrase = fields.passphrase || this.#unlocker.passphrase;
+    this.#unlocker.offer(fields.passphrase);
     for (const text of fields.contents) await this.#addText(material, text, wrappings);
     for (const text of fields.serverCas) {
       const before = this.serverCas.certificates.length;
@@ -104,8 +105,17 @@ export async function readMaterial(input: string | Uint8Array, passphrase?: stri
       "Give only the key, its certificate and that certificate's chain.",
     );
   }
-  const reader = new Reader(passphrase);
-  const material = emptyMaterial();
-  await reader.addBytes(material, Buffer.from(input), 0);
-  return { ...material, serverCas: reader.serverCas.certificates };
+  // macOS and Windows encode the same accented letter differently, so such a passphrase is tried both ways.
+  const forms: ("NFC" | "NFD")[] = ["NFC", "NFD"];
+  for (let unlocker = new Unlocker(); ; unlocker = new Unlocker(forms.shift())) {
+    unlocker.offer(passphrase);
+    const [reader, material] = [new Reader(unlocker), emptyMaterial()];
+    try {
+      await reader.addBytes(material, Buffer.from(input), 0);
+      return { ...material, serverCas: reader.serverCas.certificates };
+    } catch (error) {
+      const isWrong = error instanceof D1BrokerError && error.upstreamError === PASSPHRASE.wrong;
+      if (!isWrong || !forms.length || !/\P{ASCII}/u.test(unlocker.passphrase ?? "")) throw error;
+    }
+  }
 }

@@ -41,21 +41,32 @@ function addValue(fields: SecretFields, target: string[], value: unknown, depth:
   }
 }
 
+/** The part of a text that is meant as JSON: all of it, or an object inside quotes, a code fence or a sentence. */
+function jsonPart(text: string): string | undefined {
+  if (/^[{["]/.test(text)) return text;
+  const [start, end] = [text.indexOf("{"), text.lastIndexOf("}") + 1];
+  const isWrapped = start !== -1 && start < end && !/BEGIN/.test(text.slice(0, start) + text.slice(end));
+  return isWrapped && text.includes(":", start) ? text.slice(start, end) : undefined;
+}
+
 function addText(fields: SecretFields, target: string[], text: string, depth: number): void {
-  const trimmed = text.trim().replace(/^'(\{.*\})'$/s, "$1");
-  if (/^(?:[{["]|\/[/*])/.test(trimmed)) {
-    const json = parseJson(trimmed) ?? parseTypedJson(trimmed);
-    if (json !== undefined) {
-      addValue(fields, target, json, depth + 1);
-      return;
-    }
-    // PEM can be picked out of broken JSON, but a passphrase or serverCa would silently lose its meaning.
-    if (trimmed.startsWith("{") && (/pass(?:phrase|word)|server.?ca/i.test(trimmed) || !trimmed.includes("BEGIN"))) {
-      throw invalidIdentity(
-        "The text starts like JSON but is not valid JSON; a shell may have removed its quotes.",
-        "Store it again from a file, or with `d1-token-broker cert import`.",
-      );
-    }
+  const trimmed = text.trim();
+  const part = jsonPart(trimmed);
+  const json = part && (parseJson(part) ?? parseTypedJson(part));
+  if (json !== undefined) {
+    addValue(fields, target, json, depth + 1);
+    return;
+  }
+  // PEM can be picked out of broken JSON, but a passphrase or serverCa would silently lose its meaning.
+  if (
+    depth === 0 &&
+    part?.startsWith("{") &&
+    (/pass(?:phrase|word)|server.?ca/i.test(part) || !part.includes("BEGIN"))
+  ) {
+    throw invalidIdentity(
+      "The text looks like JSON but is not valid JSON; a shell may have removed its quotes.",
+      "Store it again from a file, or with `d1-token-broker cert import`.",
+    );
   }
   if (trimmed) target.push(trimmed);
 }
