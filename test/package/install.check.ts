@@ -1,0 +1,163 @@
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath, pathToFileURL } from "node:url";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { runProgram } from "../support/cli.js";
+import { codeBlocks, PAGES } from "../support/docs.js";
+
+const root = fileURLToPath(new URL("../..", import.meta.url));
+const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
+const installed = (name) =>
+  `${name}@${JSON.parse(readFileSync(join(root, "node_modules", name, "package.json"), "utf8")).version}`;
+const oldest = (name) => `${name}@${manifest.peerDependencies[name].slice(1)}`;
+
+// As in a user's own shell: npm's settings for this run, and this repository's tools, are not passed on.
+const env = {
+  ...Object.fromEntries(
+    Object.keys(process.env)
+      .filter((name) => /^npm_/.test(name))
+      .map((name) => [name, undefined]),
+  ),
+  PATH: process.env.PATH.split(":")
+    .filter((folder) => !folder.startsWith(root))
+    .join(":"),
+  CDK_DOCKER: "false",
+};
+
+const IMPORTS = {
+  mjs: (names, from) => `import { ${names} } from "${from}";`,
+  cjs: (names, from) => `const { ${names} } = require("${from}");`,
+};
+
+const callerProgram = (load) => `
+  ${load("D1Client", "d1-token-broker/client")}
+  ${load("startEmulator", "d1-token-broker/emulator")}
+  startEmulator().then(async (emulator) => {
+    const response = await new D1Client(emulator.clientOptions).fetch("/banking/v1/issuers/DemoBank01/cards/1");
+    console.log(response.status);
+    await emulator.close();
+  });`;
+
+const cdkProgram = (load, more = "") => `
+  ${load("App, Stack", "aws-cdk-lib")}
+  ${load("D1TokenBroker", "d1-token-broker/cdk")}
+  const app = new App({ outdir: process.argv[2] });
+  const stack = new Stack(app, "S");
+  const broker = new D1TokenBroker(stack, "Broker", { issuerId: "DemoBank01", environment: "sandbox", sharedCache: true, dashboard: true });
+  ${more}
+  app.synth();`;
+
+describe.each([
+  ["the tarball, with the current CDK", installed],
+  ["a git URL, with the oldest CDK it allows", oldest],
+])("installed from %s", (source, versionOf) => {
+  const folder = mkdtempSync(join(tmpdir(), "d1-package-"));
+  const write = (name, text) => writeFileSync(join(folder, name), text);
+  async function run(file, args, cwd = folder) {
+    const { code, stdout, stderr } = await runProgram(file, args, { cwd, env });
+    expect(code, stdout + stderr).toBe(0);
+    return stdout;
+  }
+  const node = (...args) => run(process.execPath, ["--no-experimental-require-module", ...args]);
+  const assets = (out) =>
+    readdirSync(join(folder, out))
+      .filter((name) => name.startsWith("asset."))
+      .map((name) => join(folder, out, name));
+
+  beforeAll(async () => {
+    write("package.json", "{}");
+    const fromGit = source.includes("git");
+    if (!fromGit) await run("npm", ["pack", "--pack-destination", folder], root);
+    await run("npm", [
+      "install",
+      fromGit ? `git+${pathToFileURL(root)}` : `./${manifest.name}-${manifest.version}.tgz`,
+    ]);
+  });
+  afterAll(() => rmSync(folder, { recursive: true, force: true }));
+
+  test("the demo runs", async () => {
+    expect(await run("npx", ["--no", "d1-token-broker", "demo"])).toContain("200 ACTIVE");
+  });
+
+  test.each(Object.entries(IMPORTS))("client and emulator work from .%s without the CDK", async (extension, load) => {
+    expect(existsSync(join(folder, "node_modules/aws-cdk-lib"))).toBe(false);
+    write(`caller.${extension}`, callerProgram(load));
+    expect(await node(`caller.${extension}`)).toBe("200\n");
+  });
+
+  test("importing the client loads no KMS code and installs no global dispatcher", async () => {
+    const probe = `require("d1-token-broker/client");
+      console.log(Object.keys(require.cache).filter((path) => /client-kms|emulator/.test(path)).length, Symbol.for("undici.globalDispatcher.1") in globalThis)`;
+    expect(await node("-e", probe)).toBe("0 false\n");
+  });
+
+  test("the construct synthesizes from both module systems without esbuild or Docker", async () => {
+    await run("npm", ["install", versionOf("aws-cdk-lib"), versionOf("constructs")]);
+    expect(existsSync(join(folder, "node_modules/esbuild"))).toBe(false);
+    for (const [extension, load] of Object.entries(IMPORTS)) {
+      write(`app.${extension}`, cdkProgram(load));
+      await node(`app.${extension}`, extension);
+      expect(assets(extension).map((asset) => existsSync(join(asset, "index.cjs")))).toEqual([true]);
+    }
+  });
+
+  test("types resolve from both module systems, and the examples in the docs compile", async () => {
+    await run("npm", ["install", "-D", ...["typescript", "@types/node", "esbuild"].map(installed)]);
+    const typed = `
+      import { D1Client } from "d1-token-broker/client";
+      import type { D1TokenBrokerProps } from "d1-token-broker/cdk";
+      import { startEmulator } from "d1-token-broker/emulator";
+      export const standard: typeof fetch = new D1Client().fetch;
+      // @ts-expect-error
+      export const props: D1TokenBrokerProps = { issuerId: "a", environment: "staging" };
+      // @ts-expect-error
+      void startEmulator({ issuerId: 1 });`;
+    const examples = PAGES.flatMap((page) => codeBlocks(page, "ts"));
+    expect(examples.length).toBeGreaterThan(3);
+    const files = Object.entries({
+      "typed.mts": typed,
+      "typed.cts": typed,
+      ...Object.fromEntries(examples.map((code, index) => [`doc-${index}.mts`, code])),
+    });
+    for (const [name, text] of files) write(name, text);
+    const compilerOptions = { strict: true, noEmit: true, module: "node16", target: "es2022", types: ["node"] };
+    write("tsconfig.json", JSON.stringify({ compilerOptions, files: files.map(([name]) => name) }));
+    await run("npx", ["--no", "--", "tsc"]);
+
+    const runnable = files.filter(([, text]) => text.includes('"node:test"'));
+    expect(runnable).not.toEqual([]);
+    for (const [name] of runnable) {
+      await run("npx", ["--no", "--", "esbuild", name, "--outfile=doc-test.mjs"]);
+      await node("--test", "doc-test.mjs");
+    }
+  });
+
+  test.each(["CJS", "ESM"])("a caller bundled by NodejsFunction as %s reaches D1", async (format) => {
+    write(
+      "handler.ts",
+      `
+      import { D1Client } from "d1-token-broker/client";
+      export const handler = async () => (await new D1Client().fetch("/banking/v1/issuers/DemoBank01/cards/1")).status;`,
+    );
+    const addCaller = `
+      const { NodejsFunction, OutputFormat } = require("aws-cdk-lib/aws-lambda-nodejs");
+      const runtime = require("aws-cdk-lib/aws-lambda").Runtime.NODEJS_24_X;
+      broker.connect(new NodejsFunction(stack, "Caller", { entry: "handler.ts", runtime, bundling: { format: OutputFormat.${format} } }));`;
+    write("bundle.cjs", cdkProgram(IMPORTS.cjs, addCaller));
+    await node("bundle.cjs", format);
+
+    const asset = assets(format).find((path) => !existsSync(join(path, "index.cjs")));
+    write(
+      "invoke.mjs",
+      `
+      import { startEmulator } from "d1-token-broker/emulator";
+      const emulator = await startEmulator();
+      Object.assign(process.env, emulator.env);
+      const { handler } = await import(${JSON.stringify(join(asset, format === "ESM" ? "index.mjs" : "index.js"))});
+      console.log(await handler());
+      await emulator.close();`,
+    );
+    expect(await node("invoke.mjs")).toBe("200\n");
+  });
+});
