@@ -1,0 +1,99 @@
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { resolve } from "node:path";
+import { setTimeout as delay } from "node:timers/promises";
+import { controlsOf } from "../../infra/emulator/controls.js";
+import { startServices } from "../../infra/emulator/services.js";
+import { interleave, median, report } from "./statistics.mjs";
+
+const CONTENDERS = { broker: "dist/broker/index.mjs", plain: "dist/bench/plain.cjs", floor: "dist/bench/floor.cjs" };
+const each = (make) => Object.fromEntries(Object.keys(CONTENDERS).map((name) => [name, make(name)]));
+
+async function withServices(delayMs, measure) {
+  const services = await startServices({ awsOverTls: true });
+  for (const target of ["kms", "secretsManager", "d1Token"]) services.faults.add(target, { delayMs });
+
+  async function start(name) {
+    const env = { ...services.broker.configuration.variables, ...services.platformVariables };
+    const execArgv = ["--expose-gc", "--no-experimental-require-module", "--no-experimental-detect-module"];
+    const child = fork("test/bench/probe.mjs", [resolve(CONTENDERS[name])], {
+      env,
+      execArgv,
+      stdio: ["ignore", "pipe", "inherit", "ipc"],
+    });
+    child.stdout.resume();
+    child.on("exit", (code) => code && process.exit(code));
+    await once(child, "message");
+    async function run(calls, collect = false) {
+      child.send({ calls, collect, offsetMs: services.time.offsetMs });
+      return (await once(child, "message"))[0];
+    }
+    function renew() {
+      services.time.offsetMs += 900_000;
+      return run(1);
+    }
+    return { run, renew, stop: () => child.kill() && once(child, "exit") };
+  }
+  await measure(start, services);
+  await controlsOf(services).close();
+}
+
+export function cold() {
+  return withServices(20, async (start) => {
+    const results = await interleave(
+      41,
+      each((name) => async () => {
+        const contender = await start(name);
+        return contender.run(1).finally(contender.stop);
+      }),
+    );
+    report("Cold start: load and first token, ms", results, "plain", ({ ms }) => ms);
+    report("Of which loading, ms", results, "plain", ({ loadMs }) => loadMs);
+    report("Memory after the first token, MB resident", results, "plain", ({ rssMb }) => rssMb);
+  });
+}
+
+export function warm() {
+  return withServices(20, async (start, { servers, d1, kms, secretsManager }) => {
+    const running = Object.fromEntries(
+      await Promise.all(Object.keys(CONTENDERS).map(async (name) => [name, await start(name)])),
+    );
+    const renewing = each((name) => async () => {
+      // Renewals are ten minutes apart, and no server keeps an idle connection that long.
+      for (const socket of servers.awsListener.sockets) socket.destroy();
+      await delay(5);
+      return running[name].renew();
+    });
+    await interleave(3, renewing);
+    const renewals = await interleave(41, renewing);
+    report("Renewal in a warm environment, ms", renewals, "floor", ({ ms }) => ms);
+
+    await running.broker.renew();
+    const requests = () => d1.exchanges + kms.signatures + secretsManager.reads;
+    const before = requests();
+    const hits = await interleave(501, { broker: () => running.broker.run(1) });
+    report("Cache hit with its log line, ms", hits, "broker", ({ ms }) => ms);
+    const share = median(hits.broker.map(({ ms }) => ms)) / median(renewals.broker.map(({ ms }) => ms));
+    console.log(`  ${(share * 100).toFixed(2)}% of a warm renewal, with ${requests() - before} network calls`);
+    await Promise.all(Object.values(running).map(({ stop }) => stop()));
+  });
+}
+
+export function soak() {
+  return withServices(0, async (start, { servers, d1 }) => {
+    const broker = await start("broker");
+    console.log("\nMemory of the broker after garbage collection");
+    for (let renewals = 1; renewals <= 1000; renewals++) {
+      await broker.renew();
+      await broker.run(99);
+      if (renewals % 200 !== 0) continue;
+      await delay(50);
+      const { heapMb, rssMb } = await broker.run(0, true);
+      const sockets = servers.awsListener.sockets.size + servers.d1Listener.sockets.size;
+      console.log(
+        `  ${renewals * 100} calls, ${d1.exchanges} renewals: heap ${heapMb.toFixed(1)} MB, resident ${rssMb.toFixed(0)} MB, ${sockets} sockets`,
+      );
+    }
+    await broker.stop();
+  });
+}

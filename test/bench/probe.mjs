@@ -1,0 +1,30 @@
+// The process in which a contender runs. It times from inside, so that Node's own start-up is not counted.
+import { createRequire } from "node:module";
+
+const path = process.argv[2];
+const realNow = Date.now;
+let offsetMs = 0;
+Date.now = () => realNow() + offsetMs;
+
+const context = { awsRequestId: "bench", getRemainingTimeInMillis: () => 10_000 };
+let handler;
+
+process.on("message", async (order) => {
+  offsetMs = order.offsetMs;
+  const startMs = performance.now();
+  handler ??= (path.endsWith(".mjs") ? await import(path) : createRequire(path)(path)).handler;
+  const loadMs = performance.now() - startMs;
+  for (let call = 0; call < order.calls; call++) {
+    if (!(await handler({}, context)).accessToken) throw new Error("The contender gave no token.");
+  }
+  const ms = performance.now() - startMs;
+  if (order.collect) {
+    // Log lines wait in memory until the pipe has taken them.
+    await new Promise((resolve) => process.stdout.write("", resolve));
+    globalThis.gc();
+  }
+  const { rss, heapUsed } = process.memoryUsage();
+  process.send({ ms, loadMs, rssMb: rss / 2 ** 20, heapMb: heapUsed / 2 ** 20 });
+});
+process.on("disconnect", () => process.exit());
+process.send("ready");

@@ -1,0 +1,11 @@
+import { cpus } from "node:os";
+import { cold, soak, warm } from "./broker.mjs";
+import { client } from "./client.mjs";
+import { fleet } from "./fleet.mjs";
+
+const parts = { cold, warm, soak, client, fleet };
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
+if (!chosen.every((name) => name in parts)) throw new Error(`Choose from: ${Object.keys(parts).join(", ")}.`);
+
+console.log(`Node.js ${process.version}, ${cpus().length} x ${cpus()[0].model}. Medians, with quartiles in brackets.`);
+for (const name of chosen) await parts[name]();
