@@ -29,19 +29,55 @@ const withOwnPath = {
 };
 
 // undici is CommonJS and requires Node's own modules. This gives it a `require` that also survives a user's bundler.
-const esmLibrary = { ...library, format: "esm", banner: { js: "const require = process.getBuiltinModule;" } };
+const esm = {
+  format: "esm",
+  outExtension: { ".js": ".mjs" },
+  banner: { js: "const require = process.getBuiltinModule;" },
+};
+
+// Importing one of Node's modules from ESM runs all of its lazy getters; for node:http that loads a second undici.
+const lazyBuiltins = {
+  name: "lazy-builtins",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^node:/ }, ({ path, kind }) =>
+      kind === "require-call" ? undefined : { path, namespace: "builtin" },
+    );
+    bundler.onLoad({ filter: /./, namespace: "builtin" }, ({ path }) => ({
+      contents: `module.exports = process.getBuiltinModule("${path}");`,
+    }));
+  },
+};
+
+// What only some requests need goes into chunks of its own, which the others do not even parse.
+const splitFunction = {
+  ...lambdaFunction,
+  ...esm,
+  splitting: true,
+  chunkNames: "chunks/[name]-[hash]",
+  plugins: [lazyBuiltins],
+};
 
 const bundles = [
+  ["lambda/broker/index.ts", "broker/index.mjs", splitFunction],
   ["lambda/broker/index.ts", "broker/index.cjs", lambdaFunction],
-  ["lambda/example/index.ts", "example/index.cjs", lambdaFunction],
+  ["lambda/example/index.ts", "example/index.mjs", splitFunction],
   ["lambda/client/index.ts", "client/index.cjs", library],
-  ["lambda/client/index.ts", "client/index.mjs", esmLibrary],
+  ["lambda/client/index.ts", "client/index.mjs", { ...library, ...esm }],
   ["infra/cdk/index.ts", "cdk/index.cjs", withOwnPath],
   ["infra/cdk/app.ts", "app/index.cjs", withOwnPath],
   ["infra/emulator/index.ts", "emulator/index.cjs", withOwnPath],
   ["infra/emulator/runtime.ts", "emulator/runtime.cjs", library],
   ["infra/cli/index.ts", "cli/index.cjs", withOwnPath],
 ];
+
+function bundle([entry, file, options]) {
+  const path = join("dist", file);
+  return build({
+    ...options,
+    entryPoints: [entry],
+    ...(options.splitting ? { outdir: dirname(path) } : { outfile: path }),
+  });
+}
 
 function write(path, text) {
   mkdirSync(dirname(join("dist", path)), { recursive: true });
@@ -67,15 +103,9 @@ function notices(metafiles) {
 }
 
 rmSync("dist", { recursive: true, force: true });
-const results = await Promise.all(
-  bundles.map(([entry, file, options]) => build({ ...options, entryPoints: [entry], outfile: join("dist", file) })),
-);
+const results = await Promise.all(bundles.map(bundle));
 for (const [index, [, file]] of bundles.entries()) write(`meta/${file}.json`, JSON.stringify(results[index].metafile));
 write("THIRD-PARTY-LICENSES.txt", notices(results.map((result) => result.metafile)));
-write(
-  "broker/index.mjs",
-  'import { createRequire } from "node:module";\n\nexport const { handler } = createRequire(import.meta.url)("./index.cjs");\n',
-);
 
 const tsc = join(dirname(createRequire(import.meta.url).resolve("typescript/package.json")), "bin/tsc");
 execFileSync(process.execPath, [tsc, "--emitDeclarationOnly"], { stdio: "inherit" });

@@ -9,10 +9,12 @@ export function createBuiltFunction(
   bundle: "broker" | "example",
   options: FunctionOptions,
 ): LambdaFunction {
+  // Sources and bundles both lie two folders below the package's root.
+  const folder = fileURLToPath(new URL(`../../dist/${bundle}`, import.meta.url));
   const created = new LambdaFunction(scope, "Function", {
     ...options,
-    // Sources and bundles both lie two folders below the package's root.
-    code: Code.fromAsset(fileURLToPath(new URL(`../../dist/${bundle}`, import.meta.url))),
+    // index.cjs is the same function in one file, which starts more slowly.
+    code: Code.fromAsset(folder, { exclude: ["index.cjs"] }),
     handler: "index.handler",
     runtime: Runtime.NODEJS_24_X,
     architecture: Architecture.ARM_64,

@@ -1,4 +1,4 @@
-import type { HttpReply, HttpRequest } from "../core/http/connection.js";
+import { Connection, type HttpReply, type HttpRequest } from "../core/http/connection.js";
 import type { Route } from "../core/http/route.js";
 import type { Identity } from "../core/identity/identity.js";
 
@@ -11,7 +11,6 @@ export interface Transport {
 export function mtlsTransport(route: Route): Transport {
   return {
     async send(identity, request, signal) {
-      const { Connection } = await import("../core/http/connection.js");
       const connection = new Connection(route, identity);
       try {
         return await connection.send(request, signal);

@@ -98,7 +98,7 @@ describe.each([
     for (const [extension, load] of Object.entries(IMPORTS)) {
       write(`app.${extension}`, cdkProgram(load));
       await node(`app.${extension}`, extension);
-      expect(assets(extension).map((asset) => existsSync(join(asset, "index.cjs")))).toEqual([true]);
+      expect(assets(extension).map((asset) => existsSync(join(asset, "chunks")))).toEqual([true]);
     }
   });
 
@@ -147,7 +147,7 @@ describe.each([
     write("bundle.cjs", cdkProgram(IMPORTS.cjs, addCaller));
     await node("bundle.cjs", format);
 
-    const asset = assets(format).find((path) => !existsSync(join(path, "index.cjs")));
+    const asset = assets(format).find((path) => !existsSync(join(path, "chunks")));
     write(
       "invoke.mjs",
       `

@@ -1,0 +1,65 @@
+import { copyFileSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { startStack, temporaryFolder } from "./support/stack.js";
+
+const metafile = (name) => JSON.parse(readFileSync(`dist/meta/${name}.json`, "utf8"));
+const { outputs } = metafile("broker/index.mjs");
+const kib = (files) => files.reduce((sum, file) => sum + outputs[file].bytes, 0) / 1024;
+
+/** The files that are parsed and evaluated before the first request. */
+function loadedAtStart(file = "dist/broker/index.mjs") {
+  const imports = outputs[file].imports.filter(({ kind, external }) => kind === "import-statement" && !external);
+  return [...new Set([file, ...imports.flatMap(({ path }) => loadedAtStart(path))])];
+}
+
+test("the broker stays within its size budget", () => {
+  expect(kib(loadedAtStart())).toBeLessThan(700);
+  expect(kib(Object.keys(outputs))).toBeLessThan(940);
+});
+
+test.each(["client-dynamodb", "diagnose.ts", "proxy-agent", "pkcs12.ts"])(
+  "%s is bundled, but not loaded for a plain token",
+  (name) => {
+    const holders = Object.keys(outputs).filter((file) =>
+      Object.keys(outputs[file].inputs).some((input) => input.includes(name)),
+    );
+    expect(holders).not.toEqual([]);
+    expect(loadedAtStart().filter((file) => holders.includes(file))).toEqual([]);
+  },
+);
+
+test("index.cjs is the whole function in one file", async () => {
+  const { invoke, redeploy } = await startStack();
+  const directory = temporaryFolder();
+  copyFileSync("dist/broker/index.cjs", join(directory, "index.cjs"));
+  await redeploy({}, { directory });
+  expect((await invoke()).tokenType).toBe("Bearer");
+  expect((await invoke({ action: "diagnose" })).ok).toBe(true);
+});
+
+test("each folder imports only what the architecture allows", () => {
+  const allowed = {
+    "lambda/core": [],
+    "lambda/broker": ["lambda/core"],
+    "lambda/client": ["lambda/core"],
+    "lambda/example": ["lambda/client"],
+    "infra/cdk": ["lambda/core"],
+    "infra/cli": ["lambda/core", "lambda/client", "infra/emulator"],
+    // No signing or conversion code is shared, so a mistake in the broker cannot cancel itself out.
+    "infra/emulator": ["lambda/core/environments.ts"],
+  };
+  const bundles = ["broker/index.mjs", "example/index.mjs", "app/index.cjs", "cli/index.cjs"];
+  const sources = bundles
+    .flatMap((name) => Object.entries(metafile(name).inputs))
+    .filter(([file]) => /^(lambda|infra)\//.test(file));
+  const breaches = sources.flatMap(([file, { imports }]) => {
+    const folder = file.split("/", 2).join("/");
+    const own = imports.map(({ path }) => path).filter((path) => /^(lambda|infra)\//.test(path));
+    return own
+      .filter((path) => ![folder, ...allowed[folder]].some((prefix) => path.startsWith(prefix)))
+      .map((path) => `${file}: ${path}`);
+  });
+  expect(sources.length).toBeGreaterThan(50);
+  expect(breaches).toEqual([]);
+});
