@@ -48,11 +48,8 @@ export class D1Client {
    * The held token, or one from the broker.
    * @throws D1BrokerError, or the signal's reason.
    */
-  async getToken(options?: GetTokenOptions): Promise<D1Token> {
-    if (!options) return this.#tokens.peek() ?? this.#tokens.get({});
-    options.signal?.throwIfAborted();
-    const { minValiditySeconds, correlationId } = parseRequest(options);
-    return this.#tokens.get({ minValiditySeconds, correlationId }, options.signal);
+  getToken(options?: GetTokenOptions): Promise<D1Token> {
+    return options ? this.#getTokenWith(options) : (this.#tokens.peek() ?? this.#tokens.get({}));
   }
 
   /**
@@ -70,6 +67,12 @@ export class D1Client {
   /** Closes idle connections. A Lambda function need not call it, and the client stays usable. */
   close(): void {
     this.#api?.pool.closeIdle();
+  }
+
+  async #getTokenWith(options: GetTokenOptions): Promise<D1Token> {
+    options.signal?.throwIfAborted();
+    const { minValiditySeconds, correlationId } = parseRequest(options);
+    return this.#tokens.get({ minValiditySeconds, correlationId }, options.signal);
   }
 
   #wireApi(): ApiParts & { origin: string } {

@@ -9,6 +9,8 @@ import { SharedCalls } from "./shared-call.js";
 
 interface Held extends TokenLife {
   readonly token: D1Token;
+  /** The same, already resolved, so that a hit allocates nothing. */
+  readonly resolved: Promise<D1Token>;
 }
 
 /** While a held token will do, the broker is asked no more often than this. */
@@ -36,12 +38,12 @@ export class TokenHolder {
   }
 
   /** The held token, if the broker need not be asked. */
-  peek(neededMs?: number): D1Token | undefined {
+  peek(neededMs?: number): Promise<D1Token> | undefined {
     const held = this.#held;
     if (!held) return undefined;
     const nowMs = this.#clock.now();
-    if (isFresh(held, nowMs, neededMs)) return held.token;
-    return isWithin(nowMs, this.#askedAtMs, QUIET_MS) ? this.#usable(nowMs, neededMs) : undefined;
+    if (isFresh(held, nowMs, neededMs)) return held.resolved;
+    return isWithin(nowMs, this.#askedAtMs, QUIET_MS) && isUsable(held, nowMs, neededMs) ? held.resolved : undefined;
   }
 
   async get(request: TokenRequest, signal?: AbortSignal): Promise<D1Token> {
@@ -94,7 +96,8 @@ export class TokenHolder {
     if (this.#held && this.#held.expiresAtMs > expiresAtMs) return;
     // The reply does not give a token's whole life. One served with less than the grace margin is short-lived.
     const leftMs = expiresAtMs - this.#clock.now();
-    this.#held = { token, expiresAtMs, lifetimeMs: leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS };
+    const lifetimeMs = leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS;
+    this.#held = { token, resolved: Promise.resolve(token), expiresAtMs, lifetimeMs };
   }
 
   #usable(atMs: number, neededMs: number | undefined): D1Token | undefined {
