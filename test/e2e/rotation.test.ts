@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { openssl } from "../support/openssl.js";
 import { failure, keysSetting, MINUTE, startStack } from "../support/stack.js";
 
 async function startRenewing() {
@@ -25,6 +26,10 @@ test("a new certificate is used at the next renewal", async () => {
 test.each([
   ["Secrets Manager is down", ({ emulator }) => emulator.injectFault("secretsManager", { status: 500 })],
   ["Secrets Manager hangs", ({ emulator }) => emulator.injectFault("secretsManager", { hang: true })],
+  [
+    "the new key is too weak for TLS",
+    ({ secret }) => secret.put(openssl(".", "req -x509 -newkey rsa:512 -nodes -subj /CN=weak -keyout -")),
+  ],
   ["the new version is unreadable", ({ secret }) => secret.put("oops")],
   [
     "the new certificate is not valid yet",
@@ -43,6 +48,20 @@ test("the last good identity is not used past its expiry", async () => {
   await renew();
   emulator.advanceTime(366 * 24 * 60 * MINUTE);
   expect((await failure(renew())).code).toBe("CERTIFICATE_NOT_CURRENT");
+});
+
+test("of two certificates in one version, the later takes over when the earlier expires", async () => {
+  const { renew, emulator, secret, servers, metric } = await startRenewing();
+  const pair = [
+    await servers.clientCa.issueClient("Now", { untilDays: 2 }),
+    await servers.clientCa.issueClient("Next", { fromDays: 1 }),
+  ];
+  secret.put(JSON.stringify({ pair, ca: servers.clientCa.certificate, serverCa: servers.serverCa.certificate }));
+  await renew();
+  emulator.advanceTime(3 * 24 * 60 * MINUTE);
+  // The emulator's TLS keeps real time, in which the later certificate is not valid yet.
+  expect((await failure(renew())).reason).toContain("CN=Next");
+  expect(metric("CertificateDaysLeft")).toEqual([1, 361]);
 });
 
 test("a new key takes over by itself once Thales has it, and the old one stands in meanwhile", async () => {

@@ -2,7 +2,8 @@ import { GetSecretValueCommand, type SecretsManagerClient } from "@aws-sdk/clien
 import { classifyAwsFailure } from "../aws-calls.js";
 import { type Clock, withTimeout } from "../clock.js";
 import { asBrokerError, D1BrokerError } from "../errors.js";
-import { assertCurrent, type Identity, isCurrent, nothingImported, readIdentity } from "./identity.js";
+import { secureContextOf } from "../http/secure-context.js";
+import { type Identity, isCurrent, nothingImported, readIdentity } from "./identity.js";
 
 export interface SecretVersion {
   readonly versionId: string | undefined;
@@ -52,17 +53,23 @@ export class IdentitySource {
     try {
       const limit = { timeoutMs, signal, stage: "secret", service: "Secrets Manager" } as const;
       const { versionId, value } = await withTimeout(this.#clock, limit, this.#readSecret);
-      if (versionId === undefined || versionId !== this.#lastGood?.versionId) {
-        this.#lastGood = { versionId, identity: await readIdentity(value, this.#clock.now()) };
-      }
-      assertCurrent(this.#lastGood.identity.leaf, this.#clock.now());
-      return { identity: this.#lastGood.identity };
+      const known = versionId !== undefined && versionId === this.#lastGood?.versionId ? this.#current() : undefined;
+      const identity = known ?? (await readIdentity(value, this.#clock.now()));
+      // A version that TLS refuses must not become the last good one.
+      secureContextOf(identity);
+      this.#lastGood = { versionId, identity };
+      return { identity };
     } catch (error) {
       signal?.throwIfAborted();
       const failure = asBrokerError(error, "secret");
-      const identity = this.#lastGood?.identity;
-      if (identity && isCurrent(identity.leaf, this.#clock.now())) return { identity, failure };
+      const identity = this.#current();
+      if (identity) return { identity, failure };
       throw failure;
     }
+  }
+
+  #current(): Identity | undefined {
+    const identity = this.#lastGood?.identity;
+    return identity && isCurrent(identity.leaf, this.#clock.now()) ? identity : undefined;
   }
 }
