@@ -29,9 +29,12 @@ async function readBounded(path: string): Promise<Buffer> {
 async function promptHidden(question: string): Promise<string> {
   const muted = new Writable({ write: (_chunk, _encoding, done) => done() });
   const terminal = createInterface({ input: process.stdin, output: muted, terminal: true });
+  // On Node 20, Ctrl-C and Ctrl-D close the terminal and leave the question unanswered for good.
+  const closed = new AbortController();
+  terminal.once("close", () => closed.abort());
   process.stderr.write(question);
   try {
-    return await terminal.question("");
+    return await terminal.question("", { signal: closed.signal });
   } catch {
     throw invalidRequest("No passphrase was entered.", "Run the command again.");
   } finally {

@@ -1,9 +1,11 @@
+import { spawn } from "node:child_process";
 import { createPublicKey, X509Certificate } from "node:crypto";
+import { once } from "node:events";
 import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
-import { runCli } from "../support/cli.js";
+import { CLI, runCli } from "../support/cli.js";
 import { openssl } from "../support/openssl.js";
 import { failure, startStack, temporaryFolder } from "../support/stack.js";
 
@@ -147,6 +149,25 @@ describe("cert import", () => {
     });
     expect(await cert(["import", "ca", "-", "certificate"], { input: key })).toMatchObject({ code: 0, changed: false });
     expect(await liveName()).toBe("Own");
+  });
+
+  test.runIf(process.platform === "linux").each([
+    ["hunter2\r", 0, "Imported: CN=Own"],
+    ["\u0003", 1, "No passphrase was entered"],
+  ])("at a terminal it asks for the passphrase without echoing it: %j", async (typed, code, outcome) => {
+    const { save, ca, cwd, emulator } = await start();
+    save(await ca.issueClient("Own"));
+    openssl(cwd, "pkcs8 -topk8 -in key -passout pass:hunter2 -out locked");
+    const command = `"${process.execPath}" "${CLI}" cert import --function d1-token-broker locked certificate`;
+    const terminal = spawn("script", ["-qec", command, "/dev/null"], { cwd, env: { ...process.env, ...emulator.env } });
+    let screen = "";
+    terminal.stdout.on("data", (chunk) => {
+      screen += chunk;
+      if (screen.endsWith("Passphrase: ")) terminal.stdin.write(typed);
+    });
+    expect((await once(terminal, "close"))[0]).toBe(code);
+    expect(screen).toContain(outcome);
+    expect(screen).not.toContain("hunter2");
   });
 
   test("mends an unreadable secret", async () => {
