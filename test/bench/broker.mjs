@@ -13,9 +13,9 @@ async function withServices(delayMs, measure) {
   const services = await startServices({ awsOverTls: true });
   for (const target of ["kms", "secretsManager", "d1Token"]) services.faults.add(target, { delayMs });
 
-  async function start(name) {
+  async function start(name, ...flags) {
     const env = { ...services.broker.configuration.variables, ...services.platformVariables };
-    const execArgv = ["--expose-gc", "--no-experimental-require-module", "--no-experimental-detect-module"];
+    const execArgv = [...flags, "--expose-gc", "--no-experimental-require-module", "--no-experimental-detect-module"];
     const child = fork("test/bench/probe.mjs", [resolve(CONTENDERS[name])], {
       env,
       execArgv,
@@ -81,17 +81,18 @@ export function warm() {
 
 export function soak() {
   return withServices(0, async (start, { servers, d1 }) => {
-    const broker = await start("broker");
+    // V8 sizes its young generation by the machine's memory, and that growth would hide a leak outside the heap.
+    const broker = await start("broker", "--max-semi-space-size=4");
     console.log("\nMemory of the broker after garbage collection");
     for (let renewals = 1; renewals <= 1000; renewals++) {
       await broker.renew();
       await broker.run(99);
       if (renewals % 200 !== 0) continue;
       await delay(50);
-      const { heapMb, rssMb } = await broker.run(0, true);
+      const { heapMb, reservedMb, rssMb } = await broker.run(0, true);
       const sockets = servers.awsListener.sockets.size + servers.d1Listener.sockets.size;
       console.log(
-        `  ${renewals * 100} calls, ${d1.exchanges} renewals: heap ${heapMb.toFixed(1)} MB, resident ${rssMb.toFixed(0)} MB, ${sockets} sockets`,
+        `  ${renewals * 100} calls, ${d1.exchanges} renewals: heap ${heapMb.toFixed(1)} MB of ${reservedMb.toFixed(0)} reserved, resident ${rssMb.toFixed(0)} MB, ${sockets} sockets`,
       );
     }
     await broker.stop();

@@ -23,8 +23,8 @@ process.on("message", async (order) => {
     await new Promise((resolve) => process.stdout.write("", resolve));
     globalThis.gc();
   }
-  const { rss, heapUsed } = process.memoryUsage();
-  process.send({ ms, loadMs, rssMb: rss / 2 ** 20, heapMb: heapUsed / 2 ** 20 });
+  const { rss, heapUsed, heapTotal } = process.memoryUsage();
+  process.send({ ms, loadMs, rssMb: rss / 2 ** 20, heapMb: heapUsed / 2 ** 20, reservedMb: heapTotal / 2 ** 20 });
 });
 process.on("disconnect", () => process.exit());
 process.send("ready");
