@@ -28,8 +28,14 @@ export interface SharedCacheParts {
 }
 
 const LEASE_MS = 4000;
-const TABLE_TIMEOUT_MS = 1000;
-const POLL_MS = 150;
+
+/** A cold environment's first call is slow through no fault of the table, and giving up on it costs an exchange. */
+const TABLE_TIMEOUT_MS = 2000;
+
+/** Waiters ask less and less often, so that a burst of them does not crowd out the renewer. */
+const FIRST_POLL_MS = 100;
+const MAX_POLL_MS = 600;
+
 const PUBLISH_ATTEMPTS = 4;
 
 /** After a failure the table is left alone for this long, so that it does not slow every call. */
@@ -57,7 +63,7 @@ export class SharedCache {
     const { clock, random } = this.#parts;
     const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
     const turn = await this.#guarded(call, async () => {
-      while (clock.now() + POLL_MS < stopAtMs) {
+      for (let pollMs = FIRST_POLL_MS; clock.now() + MAX_POLL_MS < stopAtMs; ) {
         const { item, write } = await this.#read(call, stopAtMs);
         const state = learn(item.state);
         const nowMs = clock.now();
@@ -72,8 +78,9 @@ export class SharedCache {
         const unreported = state.token?.rejected && !item.state.token?.rejected;
         if (unreported && !(await write({ state, lease }))) continue;
         if (!renew) return true;
-        if (usableToken(state, need, clock.now() + POLL_MS)) return false;
-        await sleep(clock, POLL_MS * (0.5 + random()));
+        if (usableToken(state, need, clock.now() + FIRST_POLL_MS)) return false;
+        await sleep(clock, (pollMs * (1 + random())) / 2);
+        pollMs = Math.min(pollMs * 2, MAX_POLL_MS);
       }
       return true;
     });

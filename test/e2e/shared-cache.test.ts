@@ -53,6 +53,18 @@ test("when the renewer is killed mid-lease, one other takes over within its invo
   expect(emulator.counts.exchanges).toBe(2);
 });
 
+test("a renewer that outlasts its lease does not replace the newer token of the one that took over", async () => {
+  const { coldEnvironments, invokeAll, emulator } = await startFleet();
+  const [slow, quick, reader] = await coldEnvironments(3);
+  emulator.injectFault("d1Token", { hang: true, times: 1 });
+  emulator.injectFault("d1Token", { delayMs: 2700, times: 1 });
+  const late = invokeAll([slow]);
+  await expect.poll(() => emulator.counts.exchanges, { timeout: 10_000 }).toBe(2);
+  const newer = distinct(await invokeAll([quick]));
+  expect(distinct(await late)).toEqual([expect.not.stringMatching(newer[0])]);
+  expect(distinct(await invokeAll([reader]))).toEqual(newer);
+});
+
 test.each([
   ["of the wrong types", { content: { N: "1" }, revision: { N: "7" } }],
   ["with no revision", { content: { S: "{" } }],
