@@ -28,6 +28,16 @@ const OWN_HEADERS = new Set([
   "proxy-authorization",
 ]);
 
+/** Anything else, such as another library's Request, would turn into a path like "[object Request]". */
+function targetOf(input: string | URL | Request): string {
+  if (input instanceof Request) return input.url;
+  if (typeof input === "string" || input instanceof URL) return String(input);
+  throw invalidRequest(
+    "The first argument is not a string, a URL or the global Request.",
+    "Pass the path and an init object.",
+  );
+}
+
 function resolveUrl(origin: string, target: string): URL {
   const url = URL.canParse(target, origin) ? new URL(target, origin) : undefined;
   if (url?.protocol === "https:" && url.origin === origin && !url.username && !url.password) return url;
@@ -59,7 +69,7 @@ export async function prepareRequest(
   input: string | URL | Request,
   init?: RequestInit,
 ): Promise<ApiRequest> {
-  const url = resolveUrl(origin, input instanceof Request ? input.url : String(input));
+  const url = resolveUrl(origin, targetOf(input));
   const request = toRequest(url, input, init);
 
   const headers = Object.fromEntries([...request.headers].filter(([name]) => !OWN_HEADERS.has(name)));

@@ -53,6 +53,13 @@ describe("as standard fetch", () => {
     expect(requests[5].headers["content-type"]).toContain("multipart/form-data; boundary=");
   });
 
+  test("refuses a first argument that it would misread as a path", async () => {
+    const { fetch, cardPath, emulator } = await start();
+    for (const input of [undefined, { url: cardPath, method: "POST" }])
+      expect((await failure(fetch(input))).code).toBe("INVALID_REQUEST");
+    expect(emulator.counts.apiCalls).toBe(0);
+  });
+
   test("gives replies that have no body, and decodes one that is compressed unasked", async () => {
     const { fetch, cardPath, emulator } = await start();
     emulator.injectFault("d1Api", { status: 204, times: 1 });
