@@ -1,7 +1,7 @@
 import { KMSClient } from "@aws-sdk/client-kms";
 import { GetFunctionConfigurationCommand, LambdaClient } from "@aws-sdk/client-lambda";
 import { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
-import { classifyAwsFailure } from "../../lambda/core/aws-calls.js";
+import { type AwsService, classifyAwsFailure } from "../../lambda/core/aws-calls.js";
 import { amend, asBrokerError, D1BrokerError } from "../../lambda/core/errors.js";
 import {
   type BrokerSettings,
@@ -24,30 +24,16 @@ export interface Deployment {
   readonly secretsManager: SecretsManagerClient;
 }
 
-const SERVICES = {
-  lambda: { stage: "invoke", transient: "BROKER_UNREACHABLE", permanent: "BROKER_INACCESSIBLE" },
-  kms: { stage: "sign", transient: "SIGNING_UNAVAILABLE", permanent: "SIGNING_KEY_UNUSABLE" },
-  secretsmanager: { stage: "secret", transient: "SECRET_UNAVAILABLE", permanent: "SECRET_INACCESSIBLE" },
-} as const;
-
 /** Explains a failed AWS call to an operator, whose usual trouble is credentials, permissions or the region. */
-export function awsFailure(
-  service: keyof typeof SERVICES,
-  operation: string,
-  resource: string,
-  error: unknown,
-): D1BrokerError {
-  const { transient, ...upstream } = classifyAwsFailure(error);
-  const { stage, ...codes } = SERVICES[service];
+export function awsFailure(service: AwsService, operation: string, resource: string, error: unknown): D1BrokerError {
+  const fields = classifyAwsFailure(service, error);
   const action = `${service}:${operation}`;
   return new D1BrokerError({
-    code: transient ? codes.transient : codes.permanent,
-    stage,
-    reason: `${action} on ${resource} failed (${upstream.upstreamError}).`,
-    fix: transient
+    ...fields,
+    reason: `${action} on ${resource} failed (${fields.upstreamError}).`,
+    fix: fields.retryable
       ? "Check your network, and try again."
       : `Check --region and --profile, that it exists and is enabled, and that you may call ${action}.`,
-    ...upstream,
   });
 }
 

@@ -19,14 +19,9 @@ const FIXES: Readonly<Record<string, string>> = {
 };
 
 function failure(keyArn: string, error: unknown): D1BrokerError {
-  const { transient, ...upstream } = classifyAwsFailure(error);
-  return new D1BrokerError({
-    code: transient ? "SIGNING_UNAVAILABLE" : "SIGNING_KEY_UNUSABLE",
-    stage: "sign",
-    reason: `KMS could not use ${keyArn} (${upstream.upstreamError}).`,
-    fix: FIXES[upstream.upstreamError],
-    ...upstream,
-  });
+  const fields = classifyAwsFailure("kms", error);
+  const reason = `KMS could not use ${keyArn} (${fields.upstreamError}).`;
+  return new D1BrokerError({ ...fields, reason, fix: FIXES[fields.upstreamError] });
 }
 
 export function kmsSigner(client: Pick<KMSClient, "send">): Signer {

@@ -24,10 +24,9 @@ export function lambdaInvoker(client: Pick<LambdaClient, "send">, functionName: 
   return async (event, abortSignal) => {
     const command = new InvokeCommand({ FunctionName: functionName, Payload: JSON.stringify(event) });
     const reply = await client.send(command, { abortSignal }).catch((error: unknown) => {
-      const { transient, ...upstream } = classifyAwsFailure(error);
-      const code = transient ? "BROKER_UNREACHABLE" : "BROKER_INACCESSIBLE";
-      const reason = `${functionName} could not be invoked (${upstream.upstreamError}).`;
-      throw new D1BrokerError({ code, stage: "invoke", reason, ...upstream });
+      const fields = classifyAwsFailure("lambda", error);
+      const reason = `${functionName} could not be invoked (${fields.upstreamError}).`;
+      throw new D1BrokerError({ ...fields, reason });
     });
     const payload = parseJson(Buffer.from(reply.Payload ?? []).toString());
     // Invoke answers 200 when the function threw.

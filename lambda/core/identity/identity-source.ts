@@ -3,7 +3,7 @@ import { classifyAwsFailure } from "../aws-calls.js";
 import { type Clock, withTimeout } from "../clock.js";
 import { asBrokerError, D1BrokerError } from "../errors.js";
 import { secureContextOf } from "../http/secure-context.js";
-import { type Identity, isCurrent, nothingImported, readIdentity } from "./identity.js";
+import { type Identity, isCurrent, readIdentity } from "./identity.js";
 
 export interface SecretVersion {
   readonly versionId: string | undefined;
@@ -25,14 +25,13 @@ export function secretsManagerReader(client: Pick<SecretsManagerClient, "send">,
       const reply = await client.send(new GetSecretValueCommand({ SecretId: secretId }), { abortSignal });
       return { versionId: reply.VersionId, value: reply.SecretString ?? reply.SecretBinary ?? "" };
     } catch (error) {
-      const { transient, ...upstream } = classifyAwsFailure(error);
-      if (upstream.upstreamError === "ResourceNotFoundException") {
+      const fields = classifyAwsFailure("secretsmanager", error);
+      if (fields.upstreamError === "ResourceNotFoundException") {
         const reason = `The secret ${secretId} has no value: nothing has been imported yet, or no such secret exists.`;
-        throw new D1BrokerError({ ...nothingImported(reason).toJSON(), ...upstream });
+        throw new D1BrokerError({ ...fields, code: "IDENTITY_MISSING", retryable: false, reason });
       }
-      const code = transient ? "SECRET_UNAVAILABLE" : "SECRET_INACCESSIBLE";
-      const reason = `The secret ${secretId} could not be read (${upstream.upstreamError}).`;
-      throw new D1BrokerError({ code, stage: "secret", reason, ...upstream });
+      const reason = `The secret ${secretId} could not be read (${fields.upstreamError}).`;
+      throw new D1BrokerError({ ...fields, reason });
     }
   };
 }

@@ -121,15 +121,11 @@ export function assembleIdentity(contents: Contents, nowMs: number): Identity {
   throw explainGap(contents);
 }
 
-/** The error for a secret that has no value. */
-export function nothingImported(reason: string): D1BrokerError {
-  return new D1BrokerError({ code: "IDENTITY_MISSING", stage: "secret", reason });
-}
-
 /** Reads the identity in a secret's value. */
 export async function readIdentity(value: string | Uint8Array, nowMs: number): Promise<Identity> {
   if (value.length < 8 && /^[\s{}]*$/.test(Buffer.from(value).toString())) {
-    throw nothingImported("The secret is empty: nothing has been imported yet.");
+    const reason = "The secret is empty: nothing has been imported yet.";
+    throw new D1BrokerError({ code: "IDENTITY_MISSING", stage: "secret", reason });
   }
   return assembleIdentity(await readMaterial(value), nowMs);
 }
