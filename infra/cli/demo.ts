@@ -1,5 +1,5 @@
 import { lambdaInvoker, readTokenReply } from "../../lambda/client/invoke-broker.js";
-import { tokenSha256 } from "../../lambda/core/access-token.js";
+import { fingerprint, tokenSha256 } from "../../lambda/core/access-token.js";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 import { isRecord, parseJson } from "../../lambda/core/outside-data.js";
 import { builtPath } from "../emulator/built-path.js";
@@ -22,7 +22,7 @@ export async function demo(services: Services): Promise<Report> {
   };
   const getToken = async () => {
     const { reply, ms } = await invoke(services.broker.configuration.name, {});
-    return { ms, token: tokenSha256(readTokenReply(reply, services.now()).accessToken).slice(0, 12) };
+    return { ms, token: fingerprint({ sha256: tokenSha256(readTokenReply(reply, services.now()).accessToken) }) };
   };
 
   try {

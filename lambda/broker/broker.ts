@@ -1,4 +1,4 @@
-import { isWithin } from "../core/clock.js";
+import { secondsLeft } from "../core/clock.js";
 import { type DiagnoseReply, diagnoseReply } from "../core/protocol.js";
 import type { Call } from "./call.js";
 import { FORCED_EXCHANGE_INTERVAL_MS } from "./renewal-state.js";
@@ -22,10 +22,8 @@ export class Broker {
   async diagnose(call: Call): Promise<DiagnoseReply> {
     const nowMs = this.#parts.clock.now();
     const last = this.#diagnosis;
-    if (last && isWithin(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS)) {
-      const retryAfterSeconds = Math.ceil((last.atMs + FORCED_EXCHANGE_INTERVAL_MS - nowMs) / 1000);
-      return { ...(await last.reply), retryAfterSeconds };
-    }
+    const retryAfterSeconds = last && secondsLeft(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS);
+    if (last && retryAfterSeconds) return { ...(await last.reply), retryAfterSeconds };
     this.#diagnosis = { atMs: nowMs, reply: this.#runDiagnosis(call, nowMs) };
     return this.#diagnosis.reply;
   }

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { fingerprint } from "../core/access-token.js";
 import type { Clock } from "../core/clock.js";
 import { asBrokerError, toInvokeError } from "../core/errors.js";
 import {
@@ -13,7 +14,7 @@ import {
 } from "../core/protocol.js";
 import type { Broker } from "./broker.js";
 import type { Call } from "./call.js";
-import { expiresAt, fingerprint, type HeldToken } from "./held-token.js";
+import { expiresAt, type HeldToken } from "./held-token.js";
 import type { Telemetry } from "./telemetry.js";
 
 /** The part of Lambda's context that the broker uses. */

@@ -19,8 +19,3 @@ export function requestedAtMs(token: HeldToken): number {
 export function expiresAt(token: HeldToken): string {
   return new Date(token.expiresAtMs).toISOString();
 }
-
-/** How logs name a token: the start of its SHA-256. */
-export function fingerprint(token: HeldToken): string {
-  return token.sha256.slice(0, 12);
-}

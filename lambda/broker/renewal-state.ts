@@ -1,4 +1,4 @@
-import { isWithin } from "../core/clock.js";
+import { secondsLeft } from "../core/clock.js";
 import { amend, D1BrokerError } from "../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../core/freshness.js";
 import { type HeldToken, requestedAtMs } from "./held-token.js";
@@ -58,14 +58,12 @@ export function tokenTooShort(need: Need): D1BrokerError {
 /** Why no renewal may start now, if there is a reason. */
 export function obstacle(state: RenewalState, need: Need, nowMs: number): D1BrokerError | undefined {
   const { token, failure, replacedAtMs } = state;
-  const secondsLeft = (sinceMs: number, durationMs: number) =>
-    isWithin(nowMs, sinceMs, durationMs) ? Math.ceil((sinceMs + durationMs - nowMs) / 1000) : 0;
-
-  const backOff = failure && secondsLeft(failure.atMs, backOffMs(failure.error, failure.count));
+  const backOff = failure && secondsLeft(nowMs, failure.atMs, backOffMs(failure.error, failure.count));
   if (failure && backOff) return amend(failure.error, { retryAfterSeconds: backOff });
 
   if (token?.rejected) {
-    const retryAfterSeconds = replacedAtMs === undefined ? 0 : secondsLeft(replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
+    const retryAfterSeconds =
+      replacedAtMs === undefined ? 0 : secondsLeft(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
     const reason = "The held token was reported rejected, and another rejected one was replaced less than 30 s ago.";
     return retryAfterSeconds
       ? new D1BrokerError({ code: "RATE_LIMITED", stage: "cache", reason, retryAfterSeconds })

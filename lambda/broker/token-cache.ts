@@ -1,8 +1,9 @@
+import { fingerprint } from "../core/access-token.js";
 import type { Clock } from "../core/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../core/errors.js";
 import { minValidityMs, type TokenRequest } from "../core/protocol.js";
 import type { Call } from "./call.js";
-import { fingerprint, type HeldToken } from "./held-token.js";
+import type { HeldToken } from "./held-token.js";
 import {
   freshToken,
   merge,
@@ -44,7 +45,7 @@ export class TokenCache {
       minValidityMs: minValidityMs(request),
       rejection: sha256 ? { sha256, atMs: clock.now() } : undefined,
     };
-    if (sha256) telemetry.log("warn", "token reported rejected", call, { token: sha256.slice(0, 12) });
+    if (sha256) telemetry.log("warn", "token reported rejected", call, { token: fingerprint({ sha256 }) });
 
     const hit = sha256 ? undefined : freshToken(this.#state, need, clock.now());
     const exchanged = hit ? false : await this.#satisfy(need, call);

@@ -13,6 +13,12 @@ interface Held extends TokenLife {
   readonly resolved: Promise<D1Token>;
 }
 
+/** The token that D1 last rejected, and whether the broker has replaced it since. */
+interface Rejection {
+  readonly accessToken: string;
+  settled: boolean;
+}
+
 /** While a held token will do, the broker is asked no more often than this. */
 const QUIET_MS = 5000;
 
@@ -27,8 +33,7 @@ export class TokenHolder {
   readonly #invocations: SharedCalls<D1Token>;
   #held?: Held;
   #askedAtMs = Number.NEGATIVE_INFINITY;
-  /** The token that D1 last rejected, and whether the broker has replaced it since. */
-  #rejection?: { readonly accessToken: string; settled: boolean };
+  #rejection?: Rejection;
 
   constructor(invoke: BrokerInvoker, clock: Clock, timeoutMs: number) {
     this.#invoke = invoke;
@@ -55,8 +60,7 @@ export class TokenHolder {
       const event = { ...request, rejectedTokenSha256 };
       const key = `${event.minValiditySeconds} ${rejectedTokenSha256}`;
       const token = await this.#invocations.run(key, (shared) => this.#ask(event, shared), signal);
-      // D1 may have rejected this very token while the invocation was under way.
-      if (this.#rejection === rejection || this.#rejection?.accessToken !== token.accessToken) return token;
+      if (!this.#isRejectedSince(rejection, token)) return token;
     }
   }
 
@@ -78,7 +82,7 @@ export class TokenHolder {
       const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
       const reply = await withTimeout(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
       const token = readTokenReply(reply, clock.now());
-      if (this.#rejection === rejection || this.#rejection?.accessToken !== token.accessToken) this.#hold(token);
+      if (!this.#isRejectedSince(rejection, token)) this.#hold(token);
       if (rejection) rejection.settled = true;
       return token;
     } catch (error) {
@@ -89,6 +93,11 @@ export class TokenHolder {
     } finally {
       if (!signal.aborted) this.#askedAtMs = clock.now();
     }
+  }
+
+  /** D1 may have rejected this very token while the invocation that brought it was under way. */
+  #isRejectedSince(knownAtStart: Rejection | undefined, token: D1Token): boolean {
+    return this.#rejection !== knownAtStart && this.#rejection?.accessToken === token.accessToken;
   }
 
   #hold(token: D1Token): void {

@@ -9,3 +9,8 @@ export function isAccessToken(value: unknown): value is string {
 export function tokenSha256(accessToken: string): string {
   return createHash("sha256").update(accessToken).digest("hex");
 }
+
+/** How logs name a token: the start of its SHA-256. */
+export function fingerprint({ sha256 }: { readonly sha256: string }): string {
+  return sha256.slice(0, 12);
+}

@@ -23,6 +23,11 @@ export function isWithin(nowMs: number, sinceMs: number, durationMs: number): bo
   return nowMs >= sinceMs - CLOCK_TOLERANCE_MS && nowMs < sinceMs + durationMs;
 }
 
+/** What is left of a period in seconds, rounded up, or 0 if it is not running. */
+export function secondsLeft(nowMs: number, sinceMs: number, durationMs: number): number {
+  return isWithin(nowMs, sinceMs, durationMs) ? Math.ceil((sinceMs + durationMs - nowMs) / 1000) : 0;
+}
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
