@@ -1,9 +1,7 @@
 import { Annotations, RemovalPolicy, Stack } from "aws-cdk-lib";
 import {
   AccountRootPrincipal,
-  AnyPrincipal,
   ArnPrincipal,
-  Effect,
   type IRole,
   PolicyDocument,
   PolicyStatement,
@@ -12,6 +10,7 @@ import {
 import { CfnKey, type IKey, Key, KeySpec, KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../lambda/core/settings.js";
+import { denyOthers } from "./deny-others.js";
 import type { SigningKeyProps } from "./props.js";
 
 /** A key that the broker signs with. */
@@ -76,15 +75,7 @@ function reserveForRole(key: IKey, id: string, role: IRole): void {
   claimedKeys.add(key);
   const inKeyPolicy = { principals: [new ArnPrincipal(role.roleArn)], resources: ["*"] };
   key.addToResourcePolicy(new PolicyStatement({ ...SIGN, ...inKeyPolicy }));
-  key.addToResourcePolicy(
-    new PolicyStatement({
-      effect: Effect.DENY,
-      principals: [new AnyPrincipal()],
-      actions: ["kms:Sign"],
-      resources: ["*"],
-      conditions: { ArnNotEquals: { "aws:PrincipalArn": role.roleArn } },
-    }),
-  );
+  key.addToResourcePolicy(denyOthers(role, ["kms:Sign"]));
 }
 
 /** Makes or takes a key, and lets the role, and where the key's policy is in reach only the role, sign with it. */

@@ -1,7 +1,8 @@
 import { RemovalPolicy, Validations } from "aws-cdk-lib";
 import { AttributeType, BillingMode, type ITable, Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
-import { AnyPrincipal, Effect, type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import { type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
 import type { Construct } from "constructs";
+import { denyOthers } from "./deny-others.js";
 
 /** Every action on items. Table-level ones are left out: DynamoDB refuses a policy that names one it does not support. */
 const ITEM_ACCESS = [
@@ -20,23 +21,15 @@ const ITEM_ACCESS = [
   "dynamodb:UpdateItem",
 ];
 
-/** The table of the shared cache. Its own policy keeps out everyone but the broker, however wide their IAM rights. */
+/** The table of the shared cache. Only the broker may touch its items. */
 export function createTokenTable(scope: Construct, role: IRole): ITable {
-  const denyOthers = new PolicyStatement({
-    effect: Effect.DENY,
-    principals: [new AnyPrincipal()],
-    actions: ITEM_ACCESS,
-    // A table's policy cannot name the table's own ARN without a circular reference.
-    resources: ["*"],
-    conditions: { ArnNotEquals: { "aws:PrincipalArn": role.roleArn } },
-  });
   const table = new Table(scope, "TokenTable", {
     partitionKey: { name: "id", type: AttributeType.STRING },
     billingMode: BillingMode.PAY_PER_REQUEST,
     encryption: TableEncryption.AWS_MANAGED,
     timeToLiveAttribute: "ttl",
     removalPolicy: RemovalPolicy.DESTROY,
-    resourcePolicy: new PolicyDocument({ statements: [denyOthers] }),
+    resourcePolicy: new PolicyDocument({ statements: [denyOthers(role, ITEM_ACCESS)] }),
   });
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
