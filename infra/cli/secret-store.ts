@@ -58,17 +58,16 @@ export class SecretStore {
     return { versionId: reply.VersionId, value, contents };
   }
 
-  /** Adds a version, and gives its id. */
-  async put(stage: Stage, fields: object): Promise<string | undefined> {
+  /** Adds a version. */
+  async put(stage: Stage, fields: object): Promise<void> {
     const value = JSON.stringify(fields);
     if (Buffer.byteLength(value) > MAX_INPUT_BYTES) {
       throw invalidIdentity("The secret would be over 64 KiB.", "Leave out CA certificates that are not needed.");
     }
     const command = new PutSecretValueCommand({ SecretId: this.#id, SecretString: value, VersionStages: [stage] });
-    const reply = await this.#client.send(command).catch((error: unknown) => {
+    await this.#client.send(command).catch((error: unknown) => {
       throw awsFailure("secretsmanager", "PutSecretValue", this.#id, error);
     });
-    return reply.VersionId;
   }
 
   /** Moves a stage, or with no `to` removes it. It fails if someone else has moved the stage since `from` was read. */

@@ -1,5 +1,5 @@
 export const REGION = "eu-west-1";
-export const ACCOUNT = "123456789012";
+const ACCOUNT = "123456789012";
 
 /** The members of a request in the AWS JSON protocol. */
 export type AwsInput = Readonly<Record<string, unknown>>;

@@ -14,7 +14,7 @@ const FIRST_BACK_OFF_MS = 2000;
 /** Half the cap, so that service is back within 60 s of a fault's end even after attempts that hung. */
 const MAX_GROWN_BACK_OFF_MS = 30_000;
 
-export const MAX_BACK_OFF_MS = 60_000;
+const MAX_BACK_OFF_MS = 60_000;
 
 export interface Attempt {
   /** Counted from 1, for each key. */

@@ -12,7 +12,7 @@ export interface Route {
 }
 
 /** Validates a proxy's URL. As in curl, the scheme may be left out. The value is not quoted: it can hold a password. */
-export function checkProxyUrl(name: string, value: string): URL {
+function checkProxyUrl(name: string, value: string): URL {
   const text = value.includes("://") ? value : `http://${value}`;
   if (/^https?:/i.test(text) && URL.canParse(text)) return new URL(text);
   throw invalidSetting(`${name} is not an http or https URL.`, "Set it to http://host:port, or unset it.");
