@@ -1,4 +1,4 @@
-import { generateKeyPairSync, randomBytes, sign } from "node:crypto";
+import { createHash, generateKeyPairSync, randomBytes, sign } from "node:crypto";
 import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
 import { Broker } from "../../lambda/broker/broker.js";
 import { createHandler } from "../../lambda/broker/handler.js";
@@ -18,15 +18,10 @@ export const SETTINGS = {
 
 const LATENCY_MS = 20;
 
-/** Mulberry32: a seeded stand-in for Math.random. */
-export function seededRandom(seed) {
-  let state = seed;
-  return () => {
-    state = (state + 0x6d2b79f5) | 0;
-    let mixed = Math.imul(state ^ (state >>> 15), state | 1);
-    mixed ^= mixed + Math.imul(mixed ^ (mixed >>> 7), mixed | 61);
-    return ((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32;
-  };
+/** A repeatable stand-in for Math.random. */
+function seededRandom(seed) {
+  let draws = 0;
+  return () => createHash("sha256").update(`${seed} ${draws++}`).digest().readUInt32BE() / 2 ** 32;
 }
 
 export function awsError(name, httpStatusCode = 400) {
