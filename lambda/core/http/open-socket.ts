@@ -1,7 +1,7 @@
 import net from "node:net";
 import tls, { type TLSSocket } from "node:tls";
 import type { Identity } from "../identity/identity.js";
-import { connectionFailure } from "./connection-failure.js";
+import { connectionFailure, type Phase } from "./connection-failure.js";
 import { type Route, socketHost } from "./route.js";
 import { secureContextOf } from "./secure-context.js";
 
@@ -16,13 +16,12 @@ export async function openSocket({ origin, proxy }: Route, identity: Identity, s
   const url = new URL(origin);
   const host = socketHost(url);
   const secureContext = secureContextOf(identity);
-  const tcp = proxy
-    ? await (await import("./proxy-tunnel.js")).openTunnel(proxy, url, signal)
-    : net.connect({ host, port: Number(url.port || 443), noDelay: true });
-  const tunnelBytes = tcp.bytesRead;
+  const tunnel = proxy && (await (await import("./proxy-tunnel.js")).openTunnel(proxy, url, signal));
 
+  // TLS must open its own socket: Node replaces a connecting socket's handle when it goes on to a name's next address.
   const socket = tls.connect({
-    socket: tcp,
+    socket: tunnel,
+    port: Number(url.port || 443),
     host,
     servername: net.isIP(host) ? undefined : host,
     secureContext,
@@ -30,16 +29,18 @@ export async function openSocket({ origin, proxy }: Route, identity: Identity, s
     rejectUnauthorized: true,
     ALPNProtocols: ["http/1.1"],
   });
+  socket.setNoDelay(true);
   const opened: OpenSocket = { socket };
+  // Session keys are made as the certificate goes out. Only that moment is of interest, and not the keys.
+  let phase: Phase = "connecting";
+  socket.once("keylog", () => {
+    phase = "unanswered";
+  });
   signal.addEventListener("abort", () => socket.destroy());
   if (signal.aborted) socket.destroy();
 
   return new Promise<OpenSocket>((resolve, reject) => {
-    const fail = (error: Error) => {
-      // The certificate goes out in answer to the server's first bytes.
-      const phase = tcp.bytesRead > tunnelBytes ? "unanswered" : "connecting";
-      reject(connectionFailure(error, { origin, identity, phase, stage: "connect" }));
-    };
+    const fail = (error: Error) => reject(connectionFailure(error, { origin, identity, phase, stage: "connect" }));
     const onClose = () => fail(opened.firstError ?? new Error("closed"));
     socket.once("close", onClose).on("error", (error: Error) => {
       opened.firstError ??= error;
