@@ -60,9 +60,9 @@ const bundles = [
     [`lambda/${name}/index.ts`, `${name}/index.mjs`, { ...library, ...esm }],
   ]),
   ["infra/cdk/index.ts", "cdk/index.cjs", withOwnPath],
-  ["infra/cdk/app.ts", "app/index.cjs", withOwnPath],
+  ["infra/cdk/app/index.ts", "app/index.cjs", withOwnPath],
   ["infra/emulator/index.ts", "emulator/index.cjs", withOwnPath],
-  ["infra/emulator/runtime.ts", "emulator/runtime.cjs", library],
+  ["infra/emulator/aws/runtime.ts", "emulator/runtime.cjs", library],
   ["infra/cli/index.ts", "cli/index.cjs", withOwnPath],
 ];
 

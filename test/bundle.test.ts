@@ -1,5 +1,5 @@
 import { copyFileSync, readFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { startStack, temporaryFolder } from "./support/stack.js";
 
@@ -70,13 +70,27 @@ const sources = ["broker/index.mjs", "example/index.mjs", "app/index.cjs", "cli/
   .flatMap((name) => Object.entries(metafile(name).inputs))
   .filter(([file]) => /^(lambda|infra)\//.test(file));
 
-test("no module imports itself by way of others", () => {
-  const imports = new Map(sources.map(([file, input]) => [file, input.imports.map(({ path }) => path)]));
+/** What is left of a graph once everything that leads to no cycle is taken away. */
+function cycles(edges) {
+  const graph = new Map();
+  for (const [from, to] of edges) if (from !== to) graph.set(from, [...(graph.get(from) ?? []), to]);
   for (let removed = true; removed; ) {
-    const leaves = [...imports].filter(([, paths]) => !paths.some((path) => imports.has(path)));
-    removed = leaves.filter(([file]) => imports.delete(file)).length > 0;
+    const leaves = [...graph].filter(([, targets]) => !targets.some((target) => graph.has(target)));
+    removed = leaves.filter(([node]) => graph.delete(node)).length > 0;
   }
-  expect([...imports.keys()]).toEqual([]);
+  return [...graph.keys()];
+}
+
+const edges = sources.flatMap(([file, { imports }]) => imports.map(({ path }) => [file, path]));
+
+test("no module imports itself by way of others", () => {
+  expect(cycles(edges)).toEqual([]);
+});
+
+test("imports between folders run one way", () => {
+  // The other forms of an identity are a part of their parent that is loaded late.
+  const folderOf = (file) => dirname(file).replace(/\/(formats|table|cert)$/, "");
+  expect(cycles(edges.map((edge) => edge.map(folderOf)))).toEqual([]);
 });
 
 test("the other forms of an identity are reached through their one entry", () => {
@@ -90,8 +104,8 @@ test("the other forms of an identity are reached through their one entry", () =>
 test("each folder imports only what the architecture allows", () => {
   const allowed = {
     "lambda/core": [],
-    "lambda/broker/issue": ["lambda/core"],
-    "lambda/broker/cache": ["lambda/core"],
+    "lambda/broker/issue": ["lambda/core", "lambda/broker/shared"],
+    "lambda/broker/cache": ["lambda/core", "lambda/broker/shared"],
     "lambda/broker": ["lambda/core"],
     "lambda/client": ["lambda/core"],
     "lambda/card-data": ["lambda/core"],

@@ -27,9 +27,13 @@ test("the reference names every prop, option, setting and flag", () => {
   const fields = (file) => matches(file, /^ {2}readonly (\w+)/gm);
   const settings = matches("lambda/core/settings.ts", /variables\.(D1_\w+)/g);
   const names = [
-    ...fields("infra/cdk/props.ts"),
+    ...fields("infra/cdk/broker/props.ts"),
     ...fields("lambda/client/options.ts").filter((name) => name !== "route"),
-    ...["infra/cdk/d1-card-keys.ts", "infra/cdk/thales-key.ts", "lambda/card-data/options.ts"].flatMap(fields),
+    ...[
+      "infra/cdk/card-keys/d1-card-keys.ts",
+      "infra/cdk/card-keys/thales-key.ts",
+      "lambda/card-data/options.ts",
+    ].flatMap(fields),
     ...fields("infra/emulator/emulator.ts").filter((name) => /^(sharedCache|cardData|cipherOptions)$/.test(name)),
     ...settings,
     ...flags(createProgram()),

@@ -1,13 +1,13 @@
 import { D1CardCipher } from "../../lambda/card-data/index.js";
+import { lambdaInvoker, readTokenReply } from "../../lambda/client/credentials/invoke-broker.js";
 import { D1Client, d1Path } from "../../lambda/client/index.js";
-import { lambdaInvoker, readTokenReply } from "../../lambda/client/invoke-broker.js";
 import { fingerprint, tokenSha256 } from "../../lambda/core/access-token.js";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 import { isRecord, parseJson } from "../../lambda/core/outside-data.js";
-import { builtPath } from "../emulator/built-path.js";
 import { controlsOf } from "../emulator/controls.js";
 import type { Emulator } from "../emulator/emulator.js";
 import type { Services } from "../emulator/services.js";
+import { builtPath } from "../emulator/shared/built-path.js";
 import type { Report } from "./report.js";
 
 function expectThat(condition: boolean, expectation: string): asserts condition {

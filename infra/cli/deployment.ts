@@ -1,9 +1,9 @@
 import { KMSClient } from "@aws-sdk/client-kms";
 import { GetFunctionConfigurationCommand, LambdaClient } from "@aws-sdk/client-lambda";
 import { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
-import { lambdaInvoker } from "../../lambda/client/invoke-broker.js";
-import { regionOf } from "../../lambda/core/aws-calls.js";
-import { type AwsService, classifyAwsFailure } from "../../lambda/core/aws-failure.js";
+import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js";
+import { type AwsService, classifyAwsFailure } from "../../lambda/core/aws/failure.js";
+import { regionOf } from "../../lambda/core/aws/sdk-options.js";
 import { amend, asBrokerError, D1BrokerError } from "../../lambda/core/errors.js";
 import {
   type BrokerSettings,

@@ -2,7 +2,7 @@ import { decodeText } from "../../lambda/core/identity/formats/index.js";
 import { errorName, isRecord, parseJson, printable } from "../../lambda/core/outside-data.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 import { invalidSetting } from "../../lambda/core/settings.js";
-import { THALES_PATH } from "../emulator/thales-desk.js";
+import { THALES_PATH } from "../emulator/d1/thales-desk.js";
 import { pemLines, type Report } from "./report.js";
 import { readUserFile } from "./terminal-input.js";
 

@@ -2,8 +2,8 @@ import type { KMSClient } from "@aws-sdk/client-kms";
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import type { D1Environment } from "../../lambda/core/environments.js";
-import type { Fault, FaultTarget } from "./faults.js";
-import type { ReceivedRequest } from "./received-request.js";
+import type { ReceivedRequest } from "./d1/received-request.js";
+import type { Fault, FaultTarget } from "./shared/faults.js";
 
 /** Options of `startEmulator`. */
 export interface EmulatorOptions {

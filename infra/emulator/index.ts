@@ -2,6 +2,7 @@ import { controlsOf } from "./controls.js";
 import type { Emulator, EmulatorOptions } from "./emulator.js";
 import { startServices } from "./services.js";
 
+export type { ReceivedRequest } from "./d1/received-request.js";
 export type {
   Emulator,
   EmulatorCipherOptions,
@@ -9,8 +10,7 @@ export type {
   EmulatorCounts,
   EmulatorOptions,
 } from "./emulator.js";
-export type { Fault, FaultTarget } from "./faults.js";
-export type { ReceivedRequest } from "./received-request.js";
+export type { Fault, FaultTarget } from "./shared/faults.js";
 
 /** Starts KMS, Secrets Manager, Lambda with the built broker, and D1 on loopback. Call `close()` when done. */
 export async function startEmulator(options: EmulatorOptions = {}): Promise<Emulator> {

@@ -3,8 +3,8 @@ import http from "node:http";
 import https from "node:https";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { CertificateAuthority } from "./certificate-authority.js";
-import { listen, type Responder, requestListener } from "./loopback.js";
+import { CertificateAuthority } from "./d1/certificate-authority.js";
+import { listen, type Responder, requestListener } from "./shared/loopback.js";
 
 export interface Responders {
   readonly aws: Responder;

@@ -1,17 +1,17 @@
 import { D1_ORIGINS } from "../../lambda/core/environments.js";
-import { awsResponder } from "./aws-endpoint.js";
-import { REGION } from "./aws-service.js";
-import { builtPath } from "./built-path.js";
-import { D1 } from "./d1.js";
-import { D1Cards } from "./d1-cards.js";
-import { DynamoDb } from "./dynamodb.js";
+import { DynamoDb } from "./aws/dynamodb.js";
+import { awsResponder } from "./aws/endpoint.js";
+import { Kms } from "./aws/kms.js";
+import { Lambda } from "./aws/lambda.js";
+import { SecretsManager } from "./aws/secrets-manager.js";
+import { REGION } from "./aws/service.js";
+import { D1Cards } from "./d1/cards.js";
+import { D1 } from "./d1/d1.js";
+import { ThalesDesk } from "./d1/thales-desk.js";
 import type { EmulatorOptions } from "./emulator.js";
-import { Faults } from "./faults.js";
-import { Kms } from "./kms.js";
-import { Lambda } from "./lambda.js";
-import { SecretsManager } from "./secrets-manager.js";
 import { startServers } from "./servers.js";
-import { ThalesDesk } from "./thales-desk.js";
+import { builtPath } from "./shared/built-path.js";
+import { Faults } from "./shared/faults.js";
 
 export interface ServiceOptions extends EmulatorOptions {
   /** Serves AWS over TLS too, so that a benchmark pays for handshakes as Lambda does. */

@@ -1,11 +1,11 @@
-import { attemptTimeoutMs, type Call } from "../core/call.js";
 import { isWithin, secondsLeft } from "../core/clock.js";
 import { D1BrokerError } from "../core/errors.js";
 import { type DiagnoseReply, diagnoseReply, type TrialReply } from "../core/protocol.js";
 import { FORCED_EXCHANGE_INTERVAL_MS } from "./cache/decision.js";
-import type { SharedCache } from "./cache/shared/shared-cache.js";
+import type { SharedCache } from "./cache/table/shared-cache.js";
 import { TokenCache } from "./cache/token-cache.js";
 import { type IssuerParts, issueToken } from "./issue/token-issuer.js";
+import { attemptTimeoutMs, type Call } from "./shared/call.js";
 
 /** A diagnosis costs exchanges, so it is repeated for a while, but only for the same version of the secret. */
 interface RecentDiagnosis {

@@ -1,8 +1,6 @@
 import { createPublicKey, verify } from "node:crypto";
-import { attemptTimeoutMs, type Call } from "../core/call.js";
 import { withTimeout } from "../core/clock.js";
 import { asBrokerError, D1BrokerError } from "../core/errors.js";
-import type { HeldToken } from "../core/held-token.js";
 import { type Identity, summarise } from "../core/identity/identity.js";
 import type { SecretValue } from "../core/identity/identity-source.js";
 import { CERTIFICATE_WARNING_DAYS } from "../core/metric-names.js";
@@ -12,6 +10,8 @@ import { signAssertion } from "./issue/assertion.js";
 import { type Exchange, sendAssertion } from "./issue/exchange.js";
 import type { IssuerParts } from "./issue/token-issuer.js";
 import { readToken } from "./issue/token-reply.js";
+import { attemptTimeoutMs, type Call } from "./shared/call.js";
+import type { HeldToken } from "./shared/held-token.js";
 
 /** An assertion lives for 180 s, and Thales does not publish its tolerance. */
 const CLOCK_WARNING_SECONDS = 30;

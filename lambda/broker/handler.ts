@@ -1,9 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { fingerprint } from "../core/access-token.js";
-import type { Call } from "../core/call.js";
 import type { Clock } from "../core/clock.js";
 import { asBrokerError, toInvokeError } from "../core/errors.js";
-import { expiresAt, type HeldToken } from "../core/held-token.js";
 import {
   type BrokerRequest,
   correlationIdOf,
@@ -15,8 +13,10 @@ import {
   type RefreshReply,
   type TrialReply,
 } from "../core/protocol.js";
-import type { Telemetry } from "../core/telemetry.js";
 import type { Broker } from "./broker.js";
+import type { Call } from "./shared/call.js";
+import { expiresAt, type HeldToken } from "./shared/held-token.js";
+import type { Telemetry } from "./shared/telemetry.js";
 
 /** The part of Lambda's context that the broker uses. */
 export interface LambdaContext {

@@ -1,14 +1,14 @@
 import { KMSClient } from "@aws-sdk/client-kms";
 import { GetSecretValueCommand, SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
-import { sdkOptions } from "../core/aws-calls.js";
+import { sdkOptions } from "../core/aws/sdk-options.js";
 import { systemClock as clock } from "../core/clock.js";
 import { parseRoute } from "../core/http/route.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 
 import { type BrokerSettings, parseBrokerSettings } from "../core/settings.js";
 import { Broker } from "./broker.js";
-import { SharedCache } from "./cache/shared/shared-cache.js";
-import { itemId } from "./cache/shared/shared-item.js";
+import { SharedCache } from "./cache/table/shared-cache.js";
+import { itemId } from "./cache/table/shared-item.js";
 import { createHandler, type Handler } from "./handler.js";
 import { Certificates } from "./issue/certificates.js";
 import { kmsSigner } from "./issue/kms-signer.js";
@@ -18,7 +18,7 @@ import { powertoolsTelemetry } from "./powertools-telemetry.js";
 const telemetry = powertoolsTelemetry(process.env.AWS_LAMBDA_FUNCTION_NAME ?? "d1-token-broker");
 
 function wireSharedCache(settings: BrokerSettings, tableName: string): SharedCache {
-  const openTable = async () => (await import("./cache/shared/dynamo-table.js")).dynamoTable(tableName, clock);
+  const openTable = async () => (await import("./cache/table/dynamo-table.js")).dynamoTable(tableName, clock);
   return new SharedCache({ openTable, id: itemId(settings), clock, telemetry });
 }
 

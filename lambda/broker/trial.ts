@@ -1,10 +1,10 @@
-import { attemptTimeoutMs, type Call } from "../core/call.js";
 import { asBrokerError } from "../core/errors.js";
 import type { Identity } from "../core/identity/identity.js";
 import { STAGE } from "../core/identity/stages.js";
 import { invalidRequest, type TrialReply } from "../core/protocol.js";
 import { tryKeys } from "./issue/key-attempts.js";
 import type { IssuerParts } from "./issue/token-issuer.js";
+import { attemptTimeoutMs, type Call } from "./shared/call.js";
 
 /** Only whoever may write the secret can give a version one of these, so a caller cannot choose any other. */
 const TRIED_STAGES: readonly string[] = [STAGE.candidate, STAGE.live, STAGE.previous];

@@ -1,10 +1,10 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
 import { withAttempts } from "../core/attempts.js";
-import { regionOf, sdkOptions } from "../core/aws-calls.js";
-import { classifyAwsFailure } from "../core/aws-failure.js";
+import { classifyAwsFailure } from "../core/aws/failure.js";
+import { loadKmsSdk } from "../core/aws/load-sdk.js";
+import { regionOf, sdkOptions } from "../core/aws/sdk-options.js";
 import { systemClock } from "../core/clock.js";
 import { D1BrokerError } from "../core/errors.js";
-import { loadKmsSdk } from "../core/load-sdk.js";
 
 const SECRET_BYTES = 32;
 const PATIENCE_MS = 1000;

@@ -1,18 +1,18 @@
 import { randomUUID } from "node:crypto";
 import { type Clock, systemClock, withTimeout } from "../core/clock.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
+import { readSecretWith } from "../core/identity/read-secret.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
-import { type ApiParts, callApi } from "./api-call.js";
-import { type D1RequestInit, prepareRequest } from "./api-request.js";
-import { toResponse } from "./api-response.js";
-import { readSecretWith } from "./aws-access.js";
-import { ConnectionPool } from "./connection-pool.js";
-import { getCredentials } from "./credentials.js";
-import { IdentityHolder } from "./identity-holder.js";
-import { lambdaInvoker } from "./invoke-broker.js";
+import { type ApiParts, callApi } from "./call/api-call.js";
+import { type D1RequestInit, prepareRequest } from "./call/api-request.js";
+import { toResponse } from "./call/api-response.js";
+import { ConnectionPool } from "./call/connection-pool.js";
+import { getCredentials } from "./credentials/credentials.js";
+import { IdentityHolder } from "./credentials/identity-holder.js";
+import { lambdaInvoker } from "./credentials/invoke-broker.js";
+import { TokenHolder } from "./credentials/token-holder.js";
 import { apiSettings, type D1ClientOptions, tokenSettings } from "./options.js";
-import { TokenHolder } from "./token-holder.js";
 
 /** Options of `D1Client.getToken`. */
 export interface GetTokenOptions {

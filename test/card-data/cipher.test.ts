@@ -4,7 +4,7 @@ import { inspect, isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
 import { CompactEncrypt, compactDecrypt } from "jose";
 import { describe, expect, test, vi } from "vitest";
-import { Kms } from "../../infra/emulator/kms.js";
+import { Kms } from "../../infra/emulator/aws/kms.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
 import { concatKdf } from "../../lambda/card-data/open-jwe.js";
 import { failure, startStack } from "../support/stack.js";

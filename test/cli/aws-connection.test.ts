@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { listen, requestListener } from "../../infra/emulator/loopback.js";
+import { listen, requestListener } from "../../infra/emulator/shared/loopback.js";
 import { CLI, runCli } from "../support/cli.js";
 import { startProxy } from "../support/proxy.js";
 import { startStack, temporaryFolder } from "../support/stack.js";

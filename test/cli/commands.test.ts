@@ -5,7 +5,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { demo } from "../../infra/cli/demo.js";
-import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { startServices } from "../../infra/emulator/services.js";
 import { CLI, runCli } from "../support/cli.js";
 import { refuseCertificate } from "../support/refusals.js";

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { startProxy } from "../support/proxy.js";
 import { refuseCertificate } from "../support/refusals.js";
 import { failure, keysSetting, MINUTE, startStack, times } from "../support/stack.js";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { openssl } from "../support/openssl.js";
 import { failure, keysSetting, MINUTE, startStack } from "../support/stack.js";
 

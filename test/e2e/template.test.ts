@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { App } from "aws-cdk-lib";
 import { expect, onTestFinished, test } from "vitest";
-import { createAppStack } from "../../infra/cdk/app-stack.js";
-import { lambdaInvoker } from "../../lambda/client/invoke-broker.js";
+import { createAppStack } from "../../infra/cdk/app/app-stack.js";
+import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js";
 import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { startDynalite } from "../support/dynalite.mjs";
 import { startStack, temporaryFolder } from "../support/stack.js";

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { runCli } from "../support/cli.js";
 import { failure, keysSetting, startStack, temporaryFolder, times } from "../support/stack.js";
 import { startForeignD1, startSquid } from "./support/front-ends.js";

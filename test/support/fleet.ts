@@ -1,7 +1,7 @@
-import { callApi } from "../../lambda/client/api-call.js";
-import { prepareRequest } from "../../lambda/client/api-request.js";
-import { IdentityHolder } from "../../lambda/client/identity-holder.js";
-import { TokenHolder } from "../../lambda/client/token-holder.js";
+import { callApi } from "../../lambda/client/call/api-call.js";
+import { prepareRequest } from "../../lambda/client/call/api-request.js";
+import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
+import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { createWorld } from "./world.js";
 

@@ -1,7 +1,7 @@
 import { createServer } from "node:http";
 import { connect } from "node:net";
 import { onTestFinished } from "vitest";
-import { listen } from "../../infra/emulator/loopback.js";
+import { listen } from "../../infra/emulator/shared/loopback.js";
 
 /** A CONNECT proxy that tunnels to one loopback port only. Set `answer` to a status or "hang" to make it fail. */
 export async function startProxy(targetPort) {

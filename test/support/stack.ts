@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { controlsOf } from "../../infra/emulator/controls.js";
 import { startServices } from "../../infra/emulator/services.js";
+import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js";
 import { D1Client } from "../../lambda/client/index.js";
-import { lambdaInvoker } from "../../lambda/client/invoke-broker.js";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 
 export const MINUTE = 60_000;

@@ -1,7 +1,7 @@
 import { createHash, generateKeyPairSync, randomBytes, sign } from "node:crypto";
-import { CertificateAuthority } from "../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { Broker } from "../../lambda/broker/broker.js";
-import { SharedCache } from "../../lambda/broker/cache/shared/shared-cache.js";
+import { SharedCache } from "../../lambda/broker/cache/table/shared-cache.js";
 import { createHandler } from "../../lambda/broker/handler.js";
 import { Certificates } from "../../lambda/broker/issue/certificates.js";
 import { kmsSigner } from "../../lambda/broker/issue/kms-signer.js";

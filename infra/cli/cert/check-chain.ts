@@ -1,5 +1,4 @@
 import type { X509Certificate } from "node:crypto";
-import { secureContextOf } from "../../../lambda/core/http/secure-context.js";
 import {
   assertCurrent,
   type Identity,
@@ -8,6 +7,7 @@ import {
   subjectOf,
 } from "../../../lambda/core/identity/identity.js";
 import { invalidIdentity } from "../../../lambda/core/identity/material.js";
+import { secureContextOf } from "../../../lambda/core/identity/secure-context.js";
 
 const CLIENT_USAGES = ["1.3.6.1.5.5.7.3.2", "2.5.29.37.0"];
 

@@ -1,6 +1,6 @@
 import { asBrokerError } from "../../../lambda/core/errors.js";
-import { secureContextOf } from "../../../lambda/core/http/secure-context.js";
 import { readIdentity, summarise } from "../../../lambda/core/identity/identity.js";
+import { secureContextOf } from "../../../lambda/core/identity/secure-context.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { spareKeys } from "./kept-keys.js";

@@ -1,7 +1,7 @@
 import { isWithin, secondsLeft } from "../../core/clock.js";
 import { amend, D1BrokerError } from "../../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../../core/freshness.js";
-import type { HeldToken } from "../../core/held-token.js";
+import type { HeldToken } from "../shared/held-token.js";
 import { backOffMs } from "./back-off.js";
 import type { Rejection, RenewalState } from "./renewal-state.js";
 

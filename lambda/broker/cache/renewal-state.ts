@@ -1,5 +1,5 @@
 import type { D1BrokerError } from "../../core/errors.js";
-import { type HeldToken, requestedAtMs } from "../../core/held-token.js";
+import { type HeldToken, requestedAtMs } from "../shared/held-token.js";
 
 export interface RememberedFailure {
   readonly error: D1BrokerError;

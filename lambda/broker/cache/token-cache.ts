@@ -1,14 +1,14 @@
 import { fingerprint } from "../../core/access-token.js";
-import { type Call, hurry } from "../../core/call.js";
 import type { Clock } from "../../core/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
-import type { HeldToken } from "../../core/held-token.js";
 import { minValidityMs, type TokenRequest } from "../../core/protocol.js";
-import type { Telemetry } from "../../core/telemetry.js";
+import { type Call, hurry } from "../shared/call.js";
+import type { HeldToken } from "../shared/held-token.js";
+import type { Telemetry } from "../shared/telemetry.js";
 import { type Answer, type Decision, decide, decideAfterRenewal, type Need } from "./decision.js";
 import { merge, type RenewalState, withFailure, withRejection, withToken } from "./renewal-state.js";
-import type { SharedCache } from "./shared/shared-cache.js";
+import type { SharedCache } from "./table/shared-cache.js";
 
 export interface CacheParts {
   readonly issue: (call: Call, lastVersionId?: string) => Promise<HeldToken>;

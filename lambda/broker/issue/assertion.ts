@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
-import { type Call, signTimeoutMs } from "../../core/call.js";
 import { type Clock, withTimeout } from "../../core/clock.js";
 import type { BrokerSettings, KeySetting } from "../../core/settings.js";
-import { derToJose } from "./der-to-jose.js";
+import { derToJose } from "../../core/signing/der-to-jose.js";
+import { type Call, signTimeoutMs } from "../shared/call.js";
 import type { Signer } from "./kms-signer.js";
 
 const ASSERTION_LIFE_SECONDS = 180;

@@ -1,9 +1,9 @@
-import { attemptTimeoutMs, type Call } from "../../core/call.js";
 import type { Clock } from "../../core/clock.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { type Identity, isCurrent } from "../../core/identity/identity.js";
 import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
 import { STAGE } from "../../core/identity/stages.js";
+import { attemptTimeoutMs, type Call } from "../shared/call.js";
 import { MIN_ATTEMPT_MS } from "./retry-policy.js";
 
 export interface ChosenIdentity {

@@ -1,10 +1,10 @@
-import { attemptTimeoutMs, type Call } from "../../core/call.js";
 import { type Clock, withTimeout } from "../../core/clock.js";
 import { JWT_BEARER_GRANT, TOKEN_PATH } from "../../core/environments.js";
 import type { HttpReply, HttpRequest, Transport } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { BrokerSettings } from "../../core/settings.js";
-import type { Telemetry } from "../../core/telemetry.js";
+import { attemptTimeoutMs, type Call } from "../shared/call.js";
+import type { Telemetry } from "../shared/telemetry.js";
 
 const MAX_REPLY_BYTES = 65_536;
 

@@ -1,10 +1,10 @@
 import { fingerprint } from "../../core/access-token.js";
-import type { Call } from "../../core/call.js";
 import { sleep } from "../../core/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
-import { expiresAt, type HeldToken } from "../../core/held-token.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { KeySetting } from "../../core/settings.js";
+import type { Call } from "../shared/call.js";
+import { expiresAt, type HeldToken } from "../shared/held-token.js";
 import { type AssertionParts, signAssertion } from "./assertion.js";
 import { type ExchangeParts, sendAssertion } from "./exchange.js";
 import { isKeyFailure, MIN_ATTEMPT_MS, retryDelayMs } from "./retry-policy.js";

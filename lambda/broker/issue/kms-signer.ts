@@ -1,5 +1,5 @@
 import { GetPublicKeyCommand, type KMSClient, SignCommand } from "@aws-sdk/client-kms";
-import { classifyAwsFailure } from "../../core/aws-failure.js";
+import { classifyAwsFailure } from "../../core/aws/failure.js";
 import { D1BrokerError } from "../../core/errors.js";
 
 /** Holds private keys that the broker never sees. */

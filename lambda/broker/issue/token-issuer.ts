@@ -1,8 +1,8 @@
-import type { Call } from "../../core/call.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
-import type { HeldToken } from "../../core/held-token.js";
 import { refusalInError } from "../../core/http/certificate-refusal.js";
 import { summarise } from "../../core/identity/identity.js";
+import type { Call } from "../shared/call.js";
+import type { HeldToken } from "../shared/held-token.js";
 import type { Certificates, ChosenIdentity } from "./certificates.js";
 import { type AttemptParts, tryKeys } from "./key-attempts.js";
 import { MIN_ATTEMPT_MS } from "./retry-policy.js";

@@ -1,10 +1,10 @@
 import { isAccessToken, tokenSha256 } from "../../core/access-token.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import { type HeldToken, MAX_LIFETIME_MS } from "../../core/held-token.js";
 import { refusalInReply } from "../../core/http/certificate-refusal.js";
 import { describeCertificate } from "../../core/identity/identity.js";
 import { isRecord, parseJson, printable } from "../../core/outside-data.js";
+import { type HeldToken, MAX_LIFETIME_MS } from "../shared/held-token.js";
 import type { Exchange } from "./exchange.js";
 
 const EXPLAINING_FIELDS = ["error", "errorCode", "error_description", "message"];

@@ -1,9 +1,9 @@
 import net from "node:net";
 import tls, { type TLSSocket } from "node:tls";
 import type { Identity } from "../identity/identity.js";
+import { secureContextOf } from "../identity/secure-context.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
 import { type Route, socketHost } from "./route.js";
-import { secureContextOf } from "./secure-context.js";
 
 export interface OpenSocket {
   readonly socket: TLSSocket;

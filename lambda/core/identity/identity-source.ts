@@ -1,9 +1,9 @@
 import { withAttempts } from "../attempts.js";
-import { classifyAwsFailure } from "../aws-failure.js";
+import { classifyAwsFailure } from "../aws/failure.js";
 import type { Clock } from "../clock.js";
 import { D1BrokerError } from "../errors.js";
-import { secureContextOf } from "../http/secure-context.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
+import { secureContextOf } from "./secure-context.js";
 
 /** Which version of the secret to read. With neither field, the current one. */
 export interface VersionSelector {

@@ -1,7 +1,7 @@
 import { X509Certificate } from "node:crypto";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { CertificateAuthority } from "../../../infra/emulator/certificate-authority.js";
+import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { readToken } from "../../../lambda/broker/issue/token-reply.js";
 
 const { certificate } = await CertificateAuthority.create("Bank");

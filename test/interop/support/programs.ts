@@ -4,7 +4,7 @@ import { existsSync, mkdirSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join, resolve } from "node:path";
 import { expect, onTestFinished } from "vitest";
-import { listen } from "../../../infra/emulator/loopback.js";
+import { listen } from "../../../infra/emulator/shared/loopback.js";
 
 /** Debian's own Python, which has Debian's modules. */
 export const PYTHON = "/usr/bin/python3";

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
-import { listen } from "../../../infra/emulator/loopback.js";
+import { listen } from "../../../infra/emulator/shared/loopback.js";
 import { startProgram, supportFile, unpack } from "./programs.js";
 
 const RUNTIME_CLIENT = join(unpack("aws-lambda-ric@4.0.2"), "index.mjs");

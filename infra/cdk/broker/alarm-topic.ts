@@ -1,0 +1,110 @@
+import { Aspects, Stack } from "aws-cdk-lib";
+import { AnyPrincipal, PolicyDocument, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import type { IKey } from "aws-cdk-lib/aws-kms";
+import { CfnTopic, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
+import type { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { differs, warn } from "../shared/environment.js";
+import { aliasNameOf, behindAlias } from "../shared/kms-key.js";
+
+const CLOUDWATCH = "cloudwatch.amazonaws.com";
+
+/** What SNS allows a topic's own account until the topic is given a policy. */
+const DEFAULT_ACTIONS = [
+  "sns:AddPermission",
+  "sns:DeleteTopic",
+  "sns:GetTopicAttributes",
+  "sns:ListSubscriptionsByTopic",
+  "sns:Publish",
+  "sns:RemovePermission",
+  "sns:SetTopicAttributes",
+  "sns:Subscribe",
+];
+
+function policiesOf(topic: ITopic): CfnTopicPolicy[] {
+  const stack = Stack.of(topic);
+  const arn = JSON.stringify(stack.resolve(topic.topicArn));
+  return stack.node
+    .findAll()
+    .filter(CfnTopicPolicy.isCfnTopicPolicy)
+    .filter((policy) => JSON.stringify(stack.resolve(policy.topics)).includes(arn));
+}
+
+/** SNS's default policy admits the account's own alarms. Any other policy replaces it, so none is made without need. */
+function admitToTopic(scope: Construct, topic: ITopic): void {
+  const { account } = Stack.of(scope);
+  const resources = [topic.topicArn];
+  const publish = new PolicyStatement({
+    actions: ["sns:Publish"],
+    principals: [new ServicePrincipal(CLOUDWATCH)],
+    resources,
+    conditions: { StringEquals: { "aws:SourceAccount": account } },
+  });
+  const policies = policiesOf(topic);
+  for (const { policyDocument, node } of policies) {
+    if (policyDocument instanceof PolicyDocument) policyDocument.addStatements(publish);
+    else warn(scope, "alarmTopicOutOfReach", `The policy ${node.path} must let ${CLOUDWATCH} publish to alarmTopic.`);
+  }
+  if (policies.length || !differs(topic.env.account, account)) return;
+  const conditions = { StringEquals: { "aws:SourceOwner": topic.env.account } };
+  topic.addToResourcePolicy(
+    new PolicyStatement({ actions: DEFAULT_ACTIONS, principals: [new AnyPrincipal()], resources, conditions }),
+  );
+  topic.addToResourcePolicy(publish);
+}
+
+function admitToKey(scope: Construct, key: IKey | undefined): void {
+  if (key && aliasNameOf(key) === "alias/aws/sns") {
+    warn(
+      scope,
+      "alarmTopicKey",
+      "alarmTopic is encrypted with alias/aws/sns, which CloudWatch cannot use: no alarm will reach it. Give it a key of your own.",
+    );
+    return;
+  }
+  const statement = new PolicyStatement({
+    actions: ["kms:Decrypt", "kms:GenerateDataKey"],
+    principals: [new ServicePrincipal(CLOUDWATCH)],
+    resources: ["*"],
+    conditions: { StringEqualsIfExists: { "aws:SourceAccount": Stack.of(scope).account } },
+  });
+  if (key && behindAlias(key).addToResourcePolicy(statement).statementAdded) return;
+  warn(
+    scope,
+    "alarmTopicKey",
+    `The policy of alarmTopic's key is out of reach. It must allow ${CLOUDWATCH} kms:Decrypt and kms:GenerateDataKey.`,
+  );
+}
+
+/** Lets the alarms reach a topic, or says what stands in their way. CDK's `SnsAction` grants nothing. */
+export function admitAlarms(scope: Construct, topic: ITopic): void {
+  const { region, account } = Stack.of(scope);
+  if (topic.fifo)
+    throw invalidSetting("alarmTopic is a FIFO topic.", "Use a standard topic: CloudWatch cannot publish to it.");
+  if (differs(topic.env.region, region)) {
+    throw invalidSetting(`alarmTopic is in ${topic.env.region}.`, `Use a topic in the alarms' own region, ${region}.`);
+  }
+  const resource = topic.node.defaultChild;
+  const isOwned = CfnTopic.isCfnTopic(resource);
+  if (isOwned && differs(topic.env.account, account)) {
+    try {
+      Stack.of(scope).resolve(topic.topicArn);
+    } catch {
+      throw invalidSetting(
+        `alarmTopic is in the account ${topic.env.account}, and has no name.`,
+        "Give it a topicName.",
+      );
+    }
+  }
+  if (topic.masterKey || (isOwned && resource.kmsMasterKeyId)) admitToKey(scope, topic.masterKey);
+  if (!isOwned) {
+    warn(
+      scope,
+      "alarmTopicOutOfReach",
+      `alarmTopic is imported. Its policy, and any key's, must admit ${CLOUDWATCH}: send a test page.`,
+    );
+    return;
+  }
+  // The topic may be given its policy after the broker is made, so this waits for synthesis.
+  Aspects.of(scope).add({ visit: (node) => node === scope && admitToTopic(scope, topic) });
+}

@@ -1,0 +1,107 @@
+import { CfnOutput, Duration } from "aws-cdk-lib";
+import {
+  Alarm,
+  AlarmRule,
+  AlarmState,
+  ComparisonOperator,
+  CompositeAlarm,
+  TreatMissingData,
+} from "aws-cdk-lib/aws-cloudwatch";
+import { SnsAction } from "aws-cdk-lib/aws-cloudwatch-actions";
+import type { IFunction } from "aws-cdk-lib/aws-lambda";
+import type { ITopic } from "aws-cdk-lib/aws-sns";
+import type { Construct } from "constructs";
+import { CERTIFICATE_WARNING_DAYS } from "../../../lambda/core/metric-names.js";
+import { admitAlarms } from "./alarm-topic.js";
+import { brokerMetric } from "./metrics.js";
+
+/** The broker's alarms. */
+export interface D1TokenBrokerAlarms {
+  /** Renewal failed in two of the last three refresh intervals. */
+  readonly renewalsFailing: Alarm;
+  /** No scheduled refresh has run in five intervals. */
+  readonly scheduleSilent: Alarm;
+  /** The certificate has fewer than 30 days left. */
+  readonly certificateExpiring: Alarm;
+  /** Callers reported a 401 from D1 in each of three periods of five minutes. */
+  readonly tokensRejected: Alarm;
+  /** The broker is getting tokens with a certificate other than the secret's current one. */
+  readonly identityFallback: Alarm;
+}
+
+const RUNBOOK = "See docs/operations.md in the d1-token-broker package.";
+const SILENCE = `The D1 token's refresh schedule is not reaching the broker. ${RUNBOOK}`;
+
+export function createAlarms(
+  scope: Construct,
+  broker: IFunction,
+  interval: Duration,
+  topic?: ITopic,
+): D1TokenBrokerAlarms {
+  const alarms = {
+    renewalsFailing: new Alarm(scope, "RenewalsFailing", {
+      alarmDescription: `The D1 token is not being renewed, and card services stop when it expires. ${RUNBOOK}`,
+      metric: brokerMetric(broker, "RenewalFailures", { period: interval }),
+      threshold: 1,
+      evaluationPeriods: 3,
+      datapointsToAlarm: 2,
+      treatMissingData: TreatMissingData.NOT_BREACHING,
+    }),
+    scheduleSilent: new Alarm(scope, "ScheduleSilent", {
+      alarmDescription: SILENCE,
+      metric: brokerMetric(broker, "ScheduledRefreshes", { period: interval }),
+      threshold: 1,
+      comparisonOperator: ComparisonOperator.LESS_THAN_THRESHOLD,
+      evaluationPeriods: 5,
+      treatMissingData: TreatMissingData.BREACHING,
+    }),
+    certificateExpiring: new Alarm(scope, "CertificateExpiring", {
+      alarmDescription: `The D1 client certificate expires within ${CERTIFICATE_WARNING_DAYS} days. ${RUNBOOK}`,
+      metric: brokerMetric(broker, "CertificateDaysLeft", { period: Duration.hours(1) }),
+      threshold: CERTIFICATE_WARNING_DAYS,
+      comparisonOperator: ComparisonOperator.LESS_THAN_THRESHOLD,
+      evaluationPeriods: 1,
+      // An expired certificate stops the metric, and that must not clear the alarm.
+      treatMissingData: TreatMissingData.IGNORE,
+    }),
+    tokensRejected: new Alarm(scope, "TokensRejected", {
+      alarmDescription: `D1 keeps answering 401 to a caller. ${RUNBOOK}`,
+      metric: brokerMetric(broker, "RejectionReports", { period: Duration.minutes(5) }),
+      threshold: 1,
+      evaluationPeriods: 3,
+      treatMissingData: TreatMissingData.NOT_BREACHING,
+    }),
+    identityFallback: new Alarm(scope, "IdentityFallback", {
+      alarmDescription: `The secret's current D1 certificate cannot be used, and an earlier one stands in. ${RUNBOOK}`,
+      // Longer than the time between two renewals, so that the alarm stays on while the fault lasts.
+      metric: brokerMetric(broker, "IdentityFallbacks", { period: Duration.minutes(15) }),
+      threshold: 1,
+      evaluationPeriods: 1,
+      treatMissingData: TreatMissingData.NOT_BREACHING,
+    }),
+  };
+  if (topic) notify(scope, alarms, interval, topic);
+  return alarms;
+}
+
+function notify(
+  scope: Construct,
+  { scheduleSilent, ...others }: D1TokenBrokerAlarms,
+  interval: Duration,
+  topic: ITopic,
+): void {
+  admitAlarms(scope, topic);
+  // A new alarm on missing data is on until the first refresh. A composite alarm can wait for that before it acts.
+  const silence = new CompositeAlarm(scope, "SilencePage", {
+    alarmDescription: SILENCE,
+    alarmRule: AlarmRule.fromAlarm(scheduleSilent, AlarmState.ALARM),
+    actionsSuppressor: others.renewalsFailing,
+    actionsSuppressorWaitPeriod: Duration.minutes(2 * interval.toMinutes() + 2),
+    actionsSuppressorExtensionPeriod: Duration.minutes(1),
+  });
+  for (const alarm of [...Object.values(others), silence]) {
+    alarm.addAlarmAction(new SnsAction(topic));
+    alarm.addOkAction(new SnsAction(topic));
+  }
+  new CfnOutput(scope, "AlarmName", { value: others.tokensRejected.alarmName, description: "For a test page" });
+}

@@ -1,0 +1,59 @@
+import { Stack, Token } from "aws-cdk-lib";
+import { KeyUsage } from "aws-cdk-lib/aws-kms";
+import type { Construct } from "constructs";
+import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
+import {
+  checkEnvironment,
+  checkIssuerId,
+  checkLabel,
+  checkOrigin,
+  checkRenewBeforeSeconds,
+  checkRequestEncoding,
+  invalidSetting,
+} from "../../../lambda/core/settings.js";
+import { checkKnown, differs, isKnownLater } from "../shared/environment.js";
+import { checkKeyList } from "../shared/kms-key.js";
+import type { D1TokenBrokerProps } from "./props.js";
+
+/** EventBridge Scheduler fires at some point within its minute. */
+const SCHEDULER_PRECISION_MS = 60_000;
+const MAX_INTERVAL_MINUTES = (RENEW_BEFORE_SECONDS.min * 1000 - CALLER_MARGIN_MS - SCHEDULER_PRECISION_MS) / 60_000;
+
+function checkCount(name: string, value: number | undefined, min: number, max: number): void {
+  if (value === undefined || Token.isUnresolved(value) || (Number.isInteger(value) && value >= min && value <= max))
+    return;
+  throw invalidSetting(`${name} cannot be ${value}.`, `Set it to a whole number from ${min} to ${max}.`);
+}
+
+/** Refuses at synthesis whatever could not work once deployed. */
+export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
+  if (!isKnownLater(props.issuerId)) checkIssuerId("issuerId", props.issuerId);
+  if (!isKnownLater(props.environment)) checkEnvironment("environment", props.environment);
+  checkKnown("subject", props.subject, checkLabel);
+  checkKnown("requestEncoding", props.requestEncoding, checkRequestEncoding);
+  checkKnown("baseUrl", props.baseUrl, checkOrigin);
+  if (props.signingKeys) checkKeyList(scope, "signingKeys", props.signingKeys, KeyUsage.SIGN_VERIFY);
+
+  const { memorySize, refreshInterval, renewBefore } = props;
+  if (renewBefore && !renewBefore.isUnresolved()) {
+    checkRenewBeforeSeconds("renewBefore", renewBefore.toSeconds({ integral: false }));
+  } else if (renewBefore && renewBefore.unitLabel() !== "seconds") {
+    throw invalidSetting("renewBefore is a token that is not in seconds.", "Use Duration.seconds(token).");
+  }
+  checkCount("memorySize", memorySize, 128, 10_240);
+  checkCount("provisionedConcurrency", props.provisionedConcurrency, 1, 1000);
+  const minutes = refreshInterval?.isUnresolved() ? Number.NaN : refreshInterval?.toMinutes({ integral: false });
+  if (minutes !== undefined && !(Number.isInteger(minutes) && minutes >= 1 && minutes <= MAX_INTERVAL_MINUTES)) {
+    throw invalidSetting(
+      `refreshInterval cannot be ${refreshInterval?.toHumanString()}.`,
+      `Use 1 to ${MAX_INTERVAL_MINUTES} whole minutes: with more, callers would wait for renewals that the schedule missed.`,
+    );
+  }
+  const { region } = Stack.of(scope);
+  if (differs(props.vpc?.env.region, region)) {
+    throw invalidSetting(`vpc is in ${props.vpc?.env.region}.`, `Use a VPC in the broker's region, ${region}.`);
+  }
+  if (!props.vpc && (props.vpcSubnets || props.securityGroups)) {
+    throw invalidSetting("vpcSubnets and securityGroups need a VPC.", "Set vpc too, or remove them.");
+  }
+}

@@ -1,0 +1,184 @@
+import { CfnOutput, Duration, PhysicalName, RemovalPolicy, Stack, Tokenization } from "aws-cdk-lib";
+import type { Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
+import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
+import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
+import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
+import { Construct } from "constructs";
+import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
+import { createBuiltFunction } from "../shared/built-function.js";
+import { brokerRoles, claimVariable } from "../shared/connections.js";
+import { differs } from "../shared/environment.js";
+import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
+import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
+import { createAlarms, type D1TokenBrokerAlarms } from "./alarms.js";
+import { checkProps } from "./check-props.js";
+import { createDashboard } from "./dashboard.js";
+import { InvokeTarget, NO_ASYNC_RETRIES } from "./invoke-target.js";
+import { brokerMetric, byCode, type FailureMetricOptions } from "./metrics.js";
+import { createEmptySecret } from "./mtls-secret.js";
+import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";
+import { createRefreshSchedule } from "./refresh-schedule.js";
+import { grantSecretRead } from "./secret-access.js";
+import { addSigningKey, type SigningKey } from "./signing-key.js";
+import { createTokenTable } from "./token-table.js";
+
+/** A function that gets and holds tokens for one Thales D1 identity in one environment. */
+export class D1TokenBroker extends Construct {
+  /** The broker function. */
+  readonly function: LambdaFunction;
+  /** The alias that callers and the schedule invoke, with `provisionedConcurrency`. */
+  readonly alias?: Alias;
+  /** The secret that holds the mTLS identity. */
+  readonly secret: ISecret;
+  /** The signing keys, the preferred one first. */
+  readonly signingKeys: readonly SigningKey[];
+  readonly alarms: D1TokenBrokerAlarms;
+  readonly #props: D1TokenBrokerProps;
+  readonly #target: InvokeTarget;
+
+  constructor(scope: Construct, id: string, props: D1TokenBrokerProps) {
+    super(scope, id);
+    checkProps(this, props);
+    this.#props = props;
+
+    const retention = props.logRetention ?? RetentionDays.ONE_YEAR;
+    const logGroup = new LogGroup(this, "Logs", { retention, removalPolicy: RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE });
+    const role = createFunctionRole(this, logGroup);
+    brokerRoles.add(role);
+    const networkPolicy = props.vpc && createNetworkPolicy(role);
+    this.signingKeys = (props.signingKeys ?? [{ id: "Initial" }]).map((key) => addSigningKey(this, key, role));
+    this.secret = props.secret ?? createEmptySecret(this);
+    const secretId = grantSecretRead(this.secret, role);
+
+    const optional = {
+      D1_SUBJECT: props.subject,
+      D1_BASE_URL: props.baseUrl,
+      D1_REQUEST_ENCODING: props.requestEncoding,
+      D1_RENEW_BEFORE_SECONDS: props.renewBefore && Tokenization.stringifyNumber(props.renewBefore.toSeconds()),
+      D1_TOKEN_TABLE: props.sharedCache ? createTokenTable(this, role).tableName : undefined,
+    };
+    this.function = createBuiltFunction(this, "broker", {
+      description: "Gets and holds the Thales D1 access token",
+      // Named only if a stack in another account or region refers to it.
+      functionName: PhysicalName.GENERATE_IF_NEEDED,
+      role,
+      logGroup,
+      memorySize: props.memorySize ?? 1024,
+      timeout: Duration.seconds(10),
+      ...NO_ASYNC_RETRIES,
+      vpc: props.vpc,
+      vpcSubnets: props.vpcSubnets,
+      securityGroups: props.securityGroups && [...props.securityGroups],
+      environment: {
+        D1_ISSUER_ID: props.issuerId,
+        D1_ENVIRONMENT: props.environment,
+        D1_SIGNING_KEYS: keysSetting(this, this.signingKeys),
+        D1_MTLS_SECRET_ID: secretId,
+      },
+    });
+    for (const [name, value] of Object.entries(optional)) if (value) this.function.addEnvironment(name, value);
+    // The group cannot be deleted while an interface uses it, so the policy then outlasts the interfaces too.
+    if (networkPolicy) this.function.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
+    this.#target = new InvokeTarget(this.function, props.provisionedConcurrency);
+    this.alias = this.#target.alias;
+
+    const interval = props.refreshInterval ?? Duration.minutes(2);
+    createRefreshSchedule(this, this.#target, interval);
+    this.alarms = createAlarms(this, this.function, interval, props.alarmTopic);
+    if (props.dashboard) createDashboard(this, this.function, this.alarms);
+
+    new CfnOutput(this, "FunctionName", { value: this.#target.name, description: "For --function" });
+    new CfnOutput(this, "SecretId", { value: secretId, description: "Holds the mTLS identity" });
+    addKeyOutputs(this, this.signingKeys);
+  }
+
+  /** Allows invoking the broker, and nothing else. Another account's principal is admitted on the function too. */
+  grantToken(grantee: IGrantable): Grant {
+    return this.#target.grant(grantee);
+  }
+
+  /** Lets a function use `D1Client`: it may invoke the broker and read the secret, and gets the client's settings. */
+  connect(caller: LambdaFunction, options: ConnectOptions = {}): void {
+    const names = clientVariableNames(options.name);
+    const { account } = Stack.of(caller);
+    if (!this.#props.secret && differs(account, Stack.of(this).account)) {
+      throw invalidSetting(
+        `${caller.node.path} is in the account ${account}, which cannot read the broker's own secret.`,
+        "Deploy a broker there, or pass a secret with a name and an encryptionKey as `secret`.",
+      );
+    }
+    claimVariable(caller, names.functionName, this, "D1Client");
+    this.grantToken(caller);
+    if (this.alias && Stack.of(caller) === Stack.of(this)) caller.node.defaultChild?.node.addDependency(this.alias);
+    caller.addEnvironment(names.functionName, this.#target.arn);
+    caller.addEnvironment(names.secretId, grantSecretRead(this.secret, caller));
+    caller.addEnvironment(names.environment, this.#props.environment);
+    if (this.#props.baseUrl) caller.addEnvironment(names.baseUrl, this.#props.baseUrl);
+  }
+
+  /** Calls answered with no exchange of their own. */
+  metricCacheHits(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "CacheHits", options);
+  }
+
+  /** Requests to D1's token endpoint. */
+  metricExchanges(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "Exchanges", options);
+  }
+
+  /** How long an exchange took, in milliseconds; p99 by default. */
+  metricExchangeLatency(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "ExchangeLatency", options);
+  }
+
+  /** Invocations that threw, all of them or those with one code. */
+  metricFailures(options?: FailureMetricOptions): Metric {
+    return brokerMetric(this.function, "Failures", byCode(options));
+  }
+
+  /** Renewals that failed, whether or not a caller noticed. */
+  metricRenewalFailures(options?: FailureMetricOptions): Metric {
+    return brokerMetric(this.function, "RenewalFailures", byCode(options));
+  }
+
+  /** Calls that got the held token because renewal had failed. */
+  metricServedAfterFailure(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "ServedAfterFailure", options);
+  }
+
+  /** Invocations that reported a token as answered with 401. */
+  metricRejectionReports(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "RejectionReports", options);
+  }
+
+  /** Tokens got with a key other than the preferred one. */
+  metricKeyFallbacks(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "KeyFallbacks", options);
+  }
+
+  /** Tokens got with a certificate other than the secret's current one, or without reading the secret. */
+  metricIdentityFallbacks(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "IdentityFallbacks", options);
+  }
+
+  /** Times that the shared cache was slow, missing or corrupt. */
+  metricSharedCacheFailures(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "SharedCacheFailures", options);
+  }
+
+  /** Refreshes that reached the broker, whatever their result. */
+  metricScheduledRefreshes(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "ScheduledRefreshes", options);
+  }
+
+  /** The life left in the token at each reply; the minimum by default. */
+  metricTokenSecondsLeft(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "TokenSecondsLeft", options);
+  }
+
+  /** The days left in the certificate at each renewal; the minimum by default. */
+  metricCertificateDaysLeft(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "CertificateDaysLeft", options);
+  }
+}

@@ -1,0 +1,56 @@
+import { Duration, Names, Stack, Token } from "aws-cdk-lib";
+import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
+import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+
+const ALIAS_NAME = "live";
+
+/** Lambda would otherwise repeat a failed refresh twice, and queue it for up to six hours. */
+export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minutes(1) };
+
+/** What callers and the schedule invoke: the function, or its alias with provisioned concurrency. */
+export class InvokeTarget {
+  readonly alias?: Alias;
+  readonly name: string;
+  readonly arn: string;
+  readonly #function: LambdaFunction;
+
+  constructor(target: LambdaFunction, provisionedConcurrentExecutions: number | undefined) {
+    this.#function = target;
+    if (provisionedConcurrentExecutions !== undefined) {
+      this.alias = target.addAlias(ALIAS_NAME, { provisionedConcurrentExecutions, ...NO_ASYNC_RETRIES });
+    }
+    // Built on the function's own ARN, so that turning the alias on changes no export that another stack uses.
+    const qualifier = this.alias ? `:${ALIAS_NAME}` : "";
+    this.name = target.functionName + qualifier;
+    this.arn = target.functionArn + qualifier;
+  }
+
+  /** The function itself stays allowed beside the alias, so that a caller is never shut out halfway through a deploy. */
+  grant(grantee: IGrantable): Grant {
+    const resourceArns = [...new Set([this.#function.functionArn, this.arn])];
+    const grant = Grant.addToPrincipal({ grantee, actions: ["lambda:InvokeFunction"], resourceArns });
+    const { grantPrincipal: principal } = grantee;
+    const { principalAccount: account } = principal;
+    const stack = Stack.of(this.#function);
+    const mayBeForeign = account !== undefined && !Token.isUnresolved(account) && account !== stack.account;
+    if (grant.success && !mayBeForeign) return grant;
+
+    let described: string;
+    try {
+      described = JSON.stringify(stack.resolve(principal.policyFragment));
+    } catch {
+      const fix = "Give the role a roleName, and deploy it before the broker's stack.";
+      throw invalidSetting(`The grantee is in the account ${account}, and its role has no name to admit it by.`, fix);
+    }
+    const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
+      /[^\w:*.-]/g,
+      "",
+    );
+    for (const target of [this.#function, this.alias]) {
+      if (target && !target.node.tryFindChild(id)) target.addPermission(id, { principal, scope: target });
+    }
+    return grant;
+  }
+}

@@ -1,0 +1,125 @@
+import type { Duration } from "aws-cdk-lib";
+import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
+import type { IKey } from "aws-cdk-lib/aws-kms";
+import type { RetentionDays } from "aws-cdk-lib/aws-logs";
+import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
+import type { ITopic } from "aws-cdk-lib/aws-sns";
+import type { D1Environment } from "../../../lambda/core/environments.js";
+
+/** One key that the broker may sign with. */
+export interface SigningKeyProps {
+  /**
+   * Names the key in the template, in letters and digits. Keep it for good: another id is another key.
+   * The key that a broker has by default is "Initial".
+   */
+  readonly id: string;
+  /**
+   * The `kid` that Thales knows the key by.
+   * @default the KMS key's own id
+   */
+  readonly kid?: string;
+  /**
+   * An existing ECC_NIST_P256 key for SIGN_VERIFY. Not an alias.
+   * @default a new key, retained when it leaves the stack
+   */
+  readonly key?: IKey;
+}
+
+/** Properties of `D1TokenBroker`. */
+export interface D1TokenBrokerProps {
+  /** The issuerId or aggregatorId from Thales. */
+  readonly issuerId: string;
+  /** The D1 environment. It fixes the assertion's audience and the origin. */
+  readonly environment: D1Environment;
+  /**
+   * One to five keys, the preferred one first.
+   * @default [{ id: "Initial" }]
+   */
+  readonly signingKeys?: readonly SigningKeyProps[];
+  /**
+   * An existing secret for the mTLS identity.
+   * @default a new, empty secret, retained when it leaves the stack
+   */
+  readonly secret?: ISecret;
+  /**
+   * The assertion's `sub`.
+   * @default issuerId
+   */
+  readonly subject?: string;
+  /**
+   * How the token request is encoded. D1's eCom product takes "json" only.
+   * @default "form"
+   */
+  readonly requestEncoding?: "form" | "json";
+  /**
+   * An https origin to connect to instead of the environment's. The audience stays.
+   * @default the environment's origin
+   */
+  readonly baseUrl?: string;
+  /**
+   * Runs the broker in a VPC. It needs a route to D1, KMS and Secrets Manager.
+   * @default no VPC
+   */
+  readonly vpc?: IVpc;
+  /**
+   * Where in the VPC the broker runs.
+   * @default the private subnets
+   */
+  readonly vpcSubnets?: SubnetSelection;
+  /**
+   * The broker's security groups in the VPC.
+   * @default a new group that allows all outbound traffic
+   */
+  readonly securityGroups?: readonly ISecurityGroup[];
+  /**
+   * Memory in MB, which also sets the share of a processor and so the cold start.
+   * @default 1024
+   */
+  readonly memorySize?: number;
+  /**
+   * Keeps this many execution environments started, behind the alias "live". Callers and the schedule then invoke that.
+   * Each holds a token of its own unless `sharedCache` is on.
+   * @default no alias
+   */
+  readonly provisionedConcurrency?: number;
+  /**
+   * How often the schedule fires: 1, 2 or 3 minutes.
+   * @default Duration.minutes(2)
+   */
+  readonly refreshInterval?: Duration;
+  /**
+   * The schedule renews a token with less life than this: 5 to 13 minutes, in whole seconds.
+   * More rides out longer outages, and makes more exchanges.
+   * @default Duration.seconds(450)
+   */
+  readonly renewBefore?: Duration;
+  /**
+   * How long the broker's logs are kept.
+   * @default RetentionDays.ONE_YEAR
+   */
+  readonly logRetention?: RetentionDays;
+  /**
+   * Shares one token among all execution environments. This stores a bearer token in DynamoDB.
+   * @default false
+   */
+  readonly sharedCache?: boolean;
+  /**
+   * Told when an alarm fires and when it clears.
+   * @default the alarms have no action
+   */
+  readonly alarmTopic?: ITopic;
+  /**
+   * Adds a CloudWatch dashboard.
+   * @default false
+   */
+  readonly dashboard?: boolean;
+}
+
+/** Options of `D1TokenBroker.connect`. */
+export interface ConnectOptions {
+  /**
+   * Tells brokers apart on one function. Pass the same name to `new D1Client({ name })`.
+   * @default the function's unnamed broker
+   */
+  readonly name?: string;
+}

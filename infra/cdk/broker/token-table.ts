@@ -1,0 +1,42 @@
+import { RemovalPolicy, Validations } from "aws-cdk-lib";
+import { AttributeType, BillingMode, type ITable, Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
+import { type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import type { Construct } from "constructs";
+import { denyOthers } from "../shared/deny-others.js";
+
+/** Every action on items. Table-level ones are left out: DynamoDB refuses a policy that names one it does not support. */
+const ITEM_ACCESS = [
+  "dynamodb:BatchGetItem",
+  "dynamodb:BatchWriteItem",
+  "dynamodb:ConditionCheckItem",
+  "dynamodb:DeleteItem",
+  "dynamodb:GetItem",
+  "dynamodb:PartiQLDelete",
+  "dynamodb:PartiQLInsert",
+  "dynamodb:PartiQLSelect",
+  "dynamodb:PartiQLUpdate",
+  "dynamodb:PutItem",
+  "dynamodb:Query",
+  "dynamodb:Scan",
+  "dynamodb:UpdateItem",
+];
+
+/** The table of the shared cache. Only the broker may touch its items. */
+export function createTokenTable(scope: Construct, role: IRole): ITable {
+  const table = new Table(scope, "TokenTable", {
+    partitionKey: { name: "id", type: AttributeType.STRING },
+    billingMode: BillingMode.PAY_PER_REQUEST,
+    encryption: TableEncryption.AWS_MANAGED,
+    timeToLiveAttribute: "ttl",
+    removalPolicy: RemovalPolicy.DESTROY,
+    resourcePolicy: new PolicyDocument({ statements: [denyOthers(role, ITEM_ACCESS)] }),
+  });
+  role.addToPrincipalPolicy(
+    new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
+  );
+  Validations.of(table).acknowledge({
+    id: "AwsSolutions-DDB3",
+    reason: "The table holds one 15-minute bearer token. A backup would restore nothing of use and keep a credential.",
+  });
+  return table;
+}

@@ -1,0 +1,92 @@
+import { createPrivateKey, createPublicKey, type JsonWebKey, type KeyObject, X509Certificate } from "node:crypto";
+import {
+  decodeBare,
+  findPemBlocks,
+  parseTypedJson,
+  unescapeText,
+} from "../../../lambda/core/identity/formats/index.js";
+import { attempt, isRecord, parseJson } from "../../../lambda/core/outside-data.js";
+import { checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
+import { checkKnown, isKnownLater } from "../shared/environment.js";
+
+/** Thales's public key, which card data is encrypted to. */
+export interface EncryptionKeyProps {
+  /**
+   * The `kid` that Thales gave with it.
+   * @default the JWK's own
+   */
+  readonly kid?: string;
+  /** A P-256 JWK, as an object or text, SPKI PEM, or a certificate. A token must stand for SPKI PEM. */
+  readonly publicKey: string | JsonWebKey;
+}
+
+/** Errors never quote the key: it may be a private one. */
+function refuse(problem: string, fix = "Give Thales's public key as a JWK, SPKI PEM or certificate, whole."): never {
+  throw invalidSetting(`encryptionKey.publicKey ${problem}.`, fix);
+}
+
+function refusePrivate(): never {
+  return refuse("is a private key", "Give Thales's public key, and keep this one out of source code and templates.");
+}
+
+function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key: KeyObject; kid?: unknown } {
+  const all = Array.isArray(json.keys) ? json.keys.filter(isRecord) : [json];
+  if (all.some((jwk) => "d" in jwk || "k" in jwk)) refusePrivate();
+  const [jwk, ...more] = all.length > 1 ? all.filter((one) => one.kid === kid) : all;
+  if (!jwk || more.length) refuse(`is a set of ${all.length} keys`, "Set encryptionKey.kid to the kid of one of them.");
+  if (jwk.use === "sig") refuse('is a signing key ("use": "sig")', "Ask Thales for its encryption key.");
+  if (kid !== undefined && !isKnownLater(kid) && jwk.kid !== undefined && jwk.kid !== kid) {
+    refuse("has another kid than encryptionKey.kid", "Leave encryptionKey.kid out, or correct it.");
+  }
+  const key =
+    attempt(() => createPublicKey({ key: jwk, format: "jwk" })) ??
+    refuse(
+      "is not a valid JWK of a public key",
+      'It needs "kty": "EC", "crv": "P-256", and x and y exactly as Thales gave them.',
+    );
+  return { key, kid: jwk.kid };
+}
+
+function fromText(escaped: string): KeyObject {
+  const text = unescapeText(escaped);
+  if (/PRIVATE\s*KEY/i.test(text)) refusePrivate();
+  const blocks = attempt(() => findPemBlocks(text)) ?? refuse("is cut short");
+  const ders = blocks.length ? blocks.map(({ bytes }) => bytes) : [decodeBare(text) ?? Buffer.alloc(0)];
+  const found = ders.map((key) => {
+    if (
+      (["pkcs8", "sec1", "pkcs1"] as const).some((type) =>
+        attempt(() => createPrivateKey({ key, format: "der", type })),
+      )
+    ) {
+      refusePrivate();
+    }
+    const certificate = attempt(() => new X509Certificate(key));
+    const read = attempt(() => certificate?.publicKey ?? createPublicKey({ key, format: "der", type: "spki" }));
+    return { key: read ?? refuse("is not a public key or certificate"), isCa: certificate?.ca };
+  });
+  // A certificate may come with its chain.
+  const [only, ...more] = found.length > 1 ? found.filter(({ isCa }) => !isCa) : found;
+  return only && !more.length ? only.key : refuse(`holds ${found.length} keys`, "Give only the one to encrypt to.");
+}
+
+/** Reads Thales's key as people paste it, and gives it in the form of `D1_ENCRYPTION_KEY`. */
+export function readThalesKey({ kid: givenKid, publicKey }: EncryptionKeyProps): { kid: string; publicKey: string } {
+  const checked = (kid: unknown) => (isKnownLater(kid) ? String(kid) : checkLabel("encryptionKey.kid", kid));
+  checkKnown("encryptionKey.kid", givenKid, checkLabel);
+  if (typeof publicKey === "string" && isKnownLater(publicKey)) return { kid: checked(givenKid), publicKey };
+  if (typeof publicKey !== "string" && (!isRecord(publicKey) || ArrayBuffer.isView(publicKey))) {
+    refuse("is neither text nor a JWK", 'Read a file with readFileSync(path, "utf8").');
+  }
+
+  // A UTF-16 file that was read as UTF-8 has a zero beside each character.
+  const text = typeof publicKey === "string" ? publicKey.replaceAll("\0", "").replaceAll("\ufffd", "") : "";
+  const jsonText = /\{.*\}/s.exec(text)?.[0];
+  const json = jsonText ? (parseJson(jsonText) ?? parseTypedJson(jsonText)) : publicKey;
+  const { key, kid } = isRecord(json) ? fromJwk(json, givenKid) : { key: fromText(text), kid: undefined };
+  const curve = key.asymmetricKeyDetails?.namedCurve;
+  if (curve !== "prime256v1")
+    refuse(`is a ${curve ?? key.asymmetricKeyType} key`, "D1 encrypts with P-256. Ask Thales for that key.");
+  // By way of JWK, so that a compressed point comes out whole.
+  const plain = createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" });
+  return { kid: checked(givenKid ?? kid), publicKey: plain.export({ format: "pem", type: "spki" }).toString() };
+}

@@ -1,0 +1,43 @@
+import { randomUUID } from "node:crypto";
+import { DynamoDBClient, GetItemCommand, PutItemCommand } from "@aws-sdk/client-dynamodb";
+import { sdkOptions } from "../../../core/aws/sdk-options.js";
+import type { Clock } from "../../../core/clock.js";
+import { errorName } from "../../../core/outside-data.js";
+import type { TokenTable } from "./shared-cache.js";
+
+/** TTL only tidies up after a broker that is gone. Expiry is checked in code, because TTL deletes late. */
+const TTL_SECONDS = 86_400;
+
+export function dynamoTable(
+  tableName: string,
+  clock: Clock,
+  client: Pick<DynamoDBClient, "send"> = new DynamoDBClient(sdkOptions(tableName)),
+): TokenTable {
+  return {
+    async read(id, abortSignal) {
+      const key = { id: { S: id } };
+      const get = new GetItemCommand({ TableName: tableName, Key: key, ConsistentRead: true });
+      const { Item: item } = await client.send(get, { abortSignal });
+      return {
+        content: item && (item.content?.S ?? ""),
+        async replace(content, abortSignal) {
+          const ttl = Math.floor(clock.now() / 1000) + TTL_SECONDS;
+          const put = new PutItemCommand({
+            TableName: tableName,
+            Item: { ...key, revision: { S: randomUUID() }, content: { S: content }, ttl: { N: String(ttl) } },
+            ConditionExpression: item?.revision ? "#revision = :seen" : "attribute_not_exists(#revision)",
+            ExpressionAttributeNames: { "#revision": "revision" },
+            ExpressionAttributeValues: item?.revision && { ":seen": item.revision },
+          });
+          try {
+            await client.send(put, { abortSignal });
+            return true;
+          } catch (error) {
+            if (errorName(error) === "ConditionalCheckFailedException") return false;
+            throw error;
+          }
+        },
+      };
+    },
+  };
+}

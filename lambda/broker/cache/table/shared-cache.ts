@@ -1,0 +1,145 @@
+import { randomUUID } from "node:crypto";
+import { type Clock, isWithin, sleep, withTimeout } from "../../../core/clock.js";
+import { D1BrokerError } from "../../../core/errors.js";
+import { errorName } from "../../../core/outside-data.js";
+import type { Call } from "../../shared/call.js";
+import type { Telemetry } from "../../shared/telemetry.js";
+import { type Decision, decide, type Need } from "../decision.js";
+import { merge, type RenewalState, withRejection } from "../renewal-state.js";
+import { decodeItem, encodeItem, type SharedItem } from "./shared-item.js";
+
+/** An item as it was read. */
+export interface TableRow {
+  readonly content?: string;
+  /** Writes the item if nobody has since this read, and says whether it did. */
+  replace(content: string, signal: AbortSignal): Promise<boolean>;
+}
+
+export interface TokenTable {
+  read(id: string, signal: AbortSignal): Promise<TableRow>;
+}
+
+export interface SharedCacheParts {
+  /** Loads the table's client. Loading code is not the table being slow, so it has no timeout. */
+  readonly openTable: () => Promise<TokenTable>;
+  readonly id: string;
+  readonly clock: Clock;
+  readonly telemetry: Telemetry;
+}
+
+/** What an environment knows after asking the table, and what it is to do. */
+export interface Turn {
+  readonly state: RenewalState;
+  readonly decision: Decision;
+}
+
+const LEASE_MS = 4000;
+
+/** A cold environment's first call is slow through no fault of the table, and giving up on it costs an exchange. */
+const TABLE_TIMEOUT_MS = 2000;
+
+/** Waiters ask less and less often, so that a burst of them does not crowd out the renewer. */
+const FIRST_POLL_MS = 100;
+const MAX_POLL_MS = 600;
+
+const PUBLISH_ATTEMPTS = 4;
+
+/** A renewal that hung leaves no time. Its failure is still worth sharing, and the deadline has this much slack. */
+const PUBLISH_SLACK_MS = 250;
+
+/** After a failure the table is left alone for this long, so that it does not slow every call. */
+const REST_MS = 10_000;
+
+/** The share of a call's time that may go on the table. The rest is kept for renewing alone. */
+const WAITING_SHARE = 0.65;
+
+/** Lets execution environments share one token and one back-off. Whatever fails here, the caller goes on alone. */
+export class SharedCache {
+  readonly #parts: SharedCacheParts;
+  readonly #holder = randomUUID();
+  #table?: Promise<TokenTable>;
+  #failedAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(parts: SharedCacheParts) {
+    this.#parts = parts;
+  }
+
+  /** Decides with what the fleet knows. "renew" comes with the lease, unless the table failed or took too long. */
+  async awaitTurn(known: RenewalState, need: Need, call: Call): Promise<Turn> {
+    const { clock } = this.#parts;
+    const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
+    let state = known;
+    const decision = await this.#guarded(call, async (): Promise<Decision | undefined> => {
+      for (let pollMs = FIRST_POLL_MS; clock.now() + MAX_POLL_MS < stopAtMs; ) {
+        const { item, write } = await this.#read(call, stopAtMs);
+        state = withRejection(merge(state, item.state), need.rejection);
+        const nowMs = clock.now();
+        const next = decide(state, need, nowMs);
+        const { lease } = item;
+        const taken = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
+
+        if (next.action === "renew" && !taken) {
+          if (await write({ state, lease: { holder: this.#holder, atMs: nowMs } })) return next;
+          continue;
+        }
+        const unreported = state.token?.rejected && !item.state.token?.rejected;
+        if (unreported && !(await write({ state, lease }))) continue;
+        if (next.action !== "renew") return next;
+        if (next.fallback && next.fallback.sha256 !== need.rejection?.sha256)
+          return { action: "serve", token: next.fallback };
+        await sleep(clock, (pollMs * (1 + clock.jitter())) / 2);
+        pollMs = Math.min(pollMs * 2, MAX_POLL_MS);
+      }
+      return undefined;
+    });
+    return { state, decision: decision ?? decide(state, need, clock.now()) };
+  }
+
+  /** Stores the result of a renewal and gives up the lease. */
+  async publish(state: RenewalState, call: Call): Promise<void> {
+    const stopAtMs = call.deadlineMs + PUBLISH_SLACK_MS;
+    await this.#guarded(call, async () => {
+      for (let attempt = 0; attempt < PUBLISH_ATTEMPTS; attempt++) {
+        const { item, write } = await this.#read(call, stopAtMs);
+        const lease = item.lease?.holder === this.#holder ? undefined : item.lease;
+        if (await write({ state: merge(state, item.state), lease })) return;
+      }
+    });
+  }
+
+  async #read(call: Call, stopAtMs: number) {
+    const { openTable, id, clock } = this.#parts;
+    const limited = <T>(work: (signal: AbortSignal) => Promise<T>) => {
+      const timeoutMs = Math.min(TABLE_TIMEOUT_MS, stopAtMs - clock.now());
+      return withTimeout(clock, { timeoutMs, stage: "cache", service: "DynamoDB" }, work);
+    };
+    this.#table ??= openTable();
+    const table = await this.#table;
+    const row = await limited((signal) => table.read(id, signal));
+
+    const decoded = row.content === undefined ? { state: {} } : decodeItem(id, row.content, clock.now());
+    if (decoded === "newer") {
+      throw new D1BrokerError({ code: "INTERNAL", stage: "cache", reason: "The item is in a later release's format." });
+    }
+    if (decoded === "corrupt") this.#complain(call, "The item is corrupt and will be replaced.");
+    const item: SharedItem = decoded === "corrupt" ? { state: {} } : decoded;
+    return { item, write: (next: SharedItem) => limited((signal) => row.replace(encodeItem(id, next), signal)) };
+  }
+
+  async #guarded<T>(call: Call, work: () => Promise<T>): Promise<T | undefined> {
+    const { clock } = this.#parts;
+    if (isWithin(clock.now(), this.#failedAtMs, REST_MS)) return undefined;
+    try {
+      return await work();
+    } catch (error) {
+      this.#failedAtMs = clock.now();
+      this.#complain(call, error instanceof D1BrokerError ? error.reason : errorName(error));
+      return undefined;
+    }
+  }
+
+  #complain(call: Call, reason: string): void {
+    this.#parts.telemetry.metric("SharedCacheFailures");
+    this.#parts.telemetry.log("warn", "shared cache failed", call, { reason });
+  }
+}

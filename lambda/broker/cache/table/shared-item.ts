@@ -1,0 +1,81 @@
+import { isAccessToken, tokenSha256 } from "../../../core/access-token.js";
+import { readError } from "../../../core/errors.js";
+import { isRecord, parseJson } from "../../../core/outside-data.js";
+import { isVersionId } from "../../../core/protocol.js";
+import type { BrokerSettings } from "../../../core/settings.js";
+import { type HeldToken, MAX_LIFETIME_MS } from "../../shared/held-token.js";
+import type { RememberedFailure, RenewalState } from "../renewal-state.js";
+
+const FORMAT_VERSION = 1;
+
+/** A time further ahead than this is damage, and would otherwise win every merge. */
+const MAX_FUTURE_MS = 5000;
+
+/** The right to renew, which lapses by itself if its holder dies. */
+export interface Lease {
+  readonly holder: string;
+  readonly atMs: number;
+}
+
+/** What the fleet shares. */
+export interface SharedItem {
+  readonly state: RenewalState;
+  readonly lease?: Lease;
+}
+
+/** The item's key. It stands in the content too, so an item copied under another key is not used. */
+export function itemId({ environment, issuerId, subject, origin }: BrokerSettings): string {
+  return [environment, issuerId, subject, origin].map(encodeURIComponent).join("#");
+}
+
+export function encodeItem(id: string, { state, lease }: SharedItem): string {
+  const { token, failure, replacedAtMs } = state;
+  return JSON.stringify({ formatVersion: FORMAT_VERSION, id, token, failure, replacedAtMs, lease });
+}
+
+function isPast(value: unknown, nowMs: number): value is number {
+  return typeof value === "number" && value <= nowMs + MAX_FUTURE_MS;
+}
+
+function decodeToken(value: unknown, nowMs: number): HeldToken | undefined {
+  if (!isRecord(value)) return undefined;
+  const { accessToken, sha256, expiresAtMs, lifetimeMs, scope, rejected, secretVersionId } = value;
+  if (!isAccessToken(accessToken) || sha256 !== tokenSha256(accessToken)) return undefined;
+  if (typeof expiresAtMs !== "number" || typeof lifetimeMs !== "number") return undefined;
+  if (lifetimeMs <= 0 || lifetimeMs > MAX_LIFETIME_MS || !isPast(expiresAtMs - lifetimeMs, nowMs)) return undefined;
+  const optional = {
+    scope: typeof scope === "string" ? scope : undefined,
+    rejected: rejected ? true : undefined,
+    secretVersionId: isVersionId(secretVersionId) ? secretVersionId : undefined,
+  };
+  return { accessToken, sha256, expiresAtMs, lifetimeMs, ...optional };
+}
+
+function decodeFailure(value: unknown, nowMs: number): RememberedFailure | undefined {
+  if (!isRecord(value)) return undefined;
+  const { count, atMs } = value;
+  const error = readError(value.error);
+  return error && typeof count === "number" && count >= 1 && isPast(atMs, nowMs) ? { error, count, atMs } : undefined;
+}
+
+function decodeLease(value: unknown, nowMs: number): Lease | undefined {
+  if (!isRecord(value) || typeof value.holder !== "string" || !isPast(value.atMs, nowMs)) return undefined;
+  return { holder: value.holder, atMs: value.atMs };
+}
+
+/** Reads an item. A corrupt one may be overwritten; one from a later release must be left alone. */
+export function decodeItem(id: string, content: string, nowMs: number): SharedItem | "corrupt" | "newer" {
+  const json = parseJson(content);
+  if (!isRecord(json)) return "corrupt";
+  if (typeof json.formatVersion === "number" && json.formatVersion > FORMAT_VERSION) return "newer";
+  if (json.formatVersion !== FORMAT_VERSION || json.id !== id) return "corrupt";
+
+  const token = decodeToken(json.token, nowMs);
+  const failure = decodeFailure(json.failure, nowMs);
+  const lease = decodeLease(json.lease, nowMs);
+  if ((json.token && !token) || (json.failure && !failure) || (json.lease && !lease)) return "corrupt";
+  return {
+    state: { token, failure, replacedAtMs: isPast(json.replacedAtMs, nowMs) ? json.replacedAtMs : undefined },
+    lease,
+  };
+}

@@ -1,0 +1,149 @@
+import { Readable } from "node:stream";
+import { type Clock, withTimeout } from "../../core/clock.js";
+import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
+import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
+import { refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
+import type { HttpReply, HttpRequest, Transport } from "../../core/http/connection.js";
+import type { D1Token } from "../../core/protocol.js";
+import {
+  type Asker,
+  afterRefusal,
+  afterRejection,
+  type CredentialParts,
+  type Credentials,
+  getCredentials,
+} from "../credentials/credentials.js";
+import type { EarlyAsk } from "../credentials/early-ask.js";
+import type { ApiRequest } from "./api-request.js";
+import { MAX_REPLY_BYTES, preloadResponse } from "./api-response.js";
+
+export interface ApiParts extends CredentialParts {
+  readonly transport: Transport;
+  readonly clock: Clock;
+  readonly requestTimeoutMs: number;
+  readonly callTimeoutMs: number;
+}
+
+const MAX_SENDS = 3;
+
+/** Allows for the broker's clock being behind. */
+const CLOCK_SLACK_MS = 1000;
+
+/** A replacement that the broker already had may have been ended along with the first token, so it earns one more try. */
+function predates({ expiresAt }: D1Token, startMs: number): boolean {
+  return Date.parse(expiresAt) - STANDARD_LIFETIME_MS < startMs - CLOCK_SLACK_MS;
+}
+
+/** One `fetch`. A request is sent again only when D1's answer shows that it was not carried out. */
+class ApiCall {
+  readonly #parts: ApiParts;
+  readonly #request: ApiRequest;
+  #body: HttpRequest["body"];
+  #stage: D1ErrorStage = "request";
+  #mayBeCarriedOut = false;
+  /** A reply that will not be sent for again. The caller gets it even if time runs out while its cause is looked into. */
+  #finalReply?: HttpReply;
+  #earlyAsk?: EarlyAsk;
+
+  constructor(parts: ApiParts, request: ApiRequest) {
+    this.#parts = parts;
+    this.#request = request;
+  }
+
+  async run(): Promise<HttpReply> {
+    const { clock, callTimeoutMs } = this.#parts;
+    const { signal, callTimeoutMs: timeoutMs = callTimeoutMs } = this.#request;
+    const deadlineMs = clock.now() + timeoutMs;
+    const onTimeout = () => {
+      const reason = `The call did not end within its ${Math.max(Math.round(timeoutMs), 0)} ms.`;
+      return new D1BrokerError({ code: "TIMEOUT", stage: this.#stage, reason });
+    };
+    try {
+      const limit = { timeoutMs, signal, onTimeout, stage: "api", service: "D1" } as const;
+      return await withTimeout(clock, limit, (limited) => this.#sendUntilSettled(limited));
+    } catch (thrown) {
+      signal?.throwIfAborted();
+      if (this.#finalReply) return this.#finalReply;
+      throw this.#withFate(asBrokerError(thrown, this.#stage, this.#request.correlationId));
+    } finally {
+      await this.#earlyAsk?.finish(signal, deadlineMs);
+    }
+  }
+
+  async #sendUntilSettled(signal: AbortSignal): Promise<HttpReply> {
+    const startMs = this.#parts.clock.now();
+    const { correlationId, readBody } = this.#request;
+    const onStage = (stage: D1ErrorStage) => {
+      this.#stage = stage;
+    };
+    const asker = { correlationId, signal, onStage };
+    this.#body = await readBody?.();
+    signal.throwIfAborted();
+    let credentials = await getCredentials(this.#parts, asker);
+    signal.throwIfAborted();
+    this.#earlyAsk = this.#parts.tokens.askEarly(correlationId);
+
+    let outcome = await this.#send(credentials, signal);
+    for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
+      const better = await this.#recover(outcome, credentials, asker);
+      if (!better || this.#mayBeCarriedOut || this.#body instanceof Readable) break;
+      credentials = better;
+      outcome = await this.#send(credentials, signal);
+    }
+    if (outcome instanceof D1BrokerError) throw outcome;
+    return outcome;
+  }
+
+  async #send({ token, identity }: Credentials, signal: AbortSignal): Promise<HttpReply | D1BrokerError> {
+    const { transport, clock, requestTimeoutMs } = this.#parts;
+    const { url, method, headers } = this.#request;
+    this.#stage = "connect";
+    const outgoing: HttpRequest = {
+      method,
+      path: url.pathname + url.search,
+      headers: { ...headers, authorization: `Bearer ${token.accessToken}` },
+      body: this.#body,
+      maxReplyBytes: MAX_REPLY_BYTES,
+      stage: "api",
+      onSend: () => {
+        this.#stage = "api";
+        this.#mayBeCarriedOut = true;
+        preloadResponse();
+      },
+    };
+    const limit = { timeoutMs: requestTimeoutMs, signal, stage: "api", service: "D1" } as const;
+    try {
+      const reply = await withTimeout(clock, limit, (limited) => transport.send(identity, outgoing, limited));
+      if (reply.status === 401 || refusalInReply(reply) === "certain") this.#mayBeCarriedOut = false;
+      else this.#finalReply = reply;
+      return reply;
+    } catch (thrown) {
+      signal.throwIfAborted();
+      const error = asBrokerError(thrown, "api");
+      if (refusalInError(error) === "certain") this.#mayBeCarriedOut = false;
+      return error;
+    }
+  }
+
+  async #recover(outcome: HttpReply | D1BrokerError, used: Credentials, asker: Asker) {
+    const failed = outcome instanceof D1BrokerError;
+    if (!failed && outcome.status === 401) return afterRejection(this.#parts, used, asker);
+    const refusal = failed ? refusalInError(outcome) : refusalInReply(outcome);
+    return refusal && afterRefusal(this.#parts, used, refusal, asker);
+  }
+
+  /** Even a GET can replace a card's CVV, so a request that may have arrived is never called safe to repeat. */
+  #withFate(error: D1BrokerError): D1BrokerError {
+    if (this.#mayBeCarriedOut) {
+      return amend(error, { retryable: false, reason: `${error.reason} D1 may have carried out the request.` });
+    }
+    return error.code === "TIMEOUT"
+      ? amend(error, { reason: `${error.reason} The request was not carried out.` })
+      : error;
+  }
+}
+
+/** Sends a request to D1, with token, certificate and any further try under one deadline. */
+export function callApi(parts: ApiParts, request: ApiRequest): Promise<HttpReply> {
+  return new ApiCall(parts, request).run();
+}

@@ -1,0 +1,56 @@
+import type { LambdaClient } from "@aws-sdk/client-lambda";
+import { isAccessToken } from "../../core/access-token.js";
+import { classifyAwsFailure } from "../../core/aws/failure.js";
+import { invokeWith } from "../../core/aws/invoke.js";
+import { D1BrokerError, readError } from "../../core/errors.js";
+import { isRecord, parseJson, printable } from "../../core/outside-data.js";
+import { type D1Token, isVersionId } from "../../core/protocol.js";
+
+/** Sends an event to the broker, and gives its reply or throws its error. */
+export type BrokerInvoker = (event: object, signal: AbortSignal) => Promise<unknown>;
+
+function brokerFailed(reason: string, upstreamError?: string): D1BrokerError {
+  return new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason, upstreamError });
+}
+
+function functionError(payload: unknown): D1BrokerError {
+  const { errorType, errorMessage } = isRecord(payload) ? payload : {};
+  const own = errorType === "D1BrokerError" ? readError(errorMessage) : undefined;
+  // Lambda's own errors, such as Sandbox.Timedout, are told by their type. Another function's message is not passed on.
+  const type = printable(typeof errorType === "string" ? errorType : "Unhandled", 80);
+  return own ?? brokerFailed(`The broker function failed (${type}).`, type);
+}
+
+export function lambdaInvoker(client: Pick<LambdaClient, "send"> | undefined, functionName: string): BrokerInvoker {
+  const invoke = invokeWith(client);
+  return async (event, signal) => {
+    const reply = await invoke({ FunctionName: functionName, Payload: JSON.stringify(event) }, signal).catch(
+      (error: unknown) => {
+        const fields = classifyAwsFailure("lambda", error);
+        const reason = `${functionName} could not be invoked (${fields.upstreamError}).`;
+        throw new D1BrokerError({ ...fields, reason });
+      },
+    );
+    const payload = parseJson(Buffer.from(reply.Payload ?? []).toString());
+    // Invoke answers 200 when the function threw.
+    if (reply.FunctionError) throw functionError(payload);
+    return payload;
+  };
+}
+
+/** Checks each field of the broker's reply. */
+export function readTokenReply(reply: unknown, nowMs: number): D1Token {
+  const { accessToken, tokenType, expiresAt, scope, secretVersionId } = isRecord(reply) ? reply : {};
+  if (!isAccessToken(accessToken)) throw brokerFailed("The broker's reply has no valid accessToken.");
+  if (tokenType !== "Bearer") throw brokerFailed("The broker's reply has no tokenType of Bearer.");
+  if (typeof expiresAt !== "string" || !(Date.parse(expiresAt) > nowMs)) {
+    throw brokerFailed("The broker's reply has no expiresAt in the future.");
+  }
+  return Object.freeze({
+    accessToken,
+    tokenType,
+    expiresAt,
+    ...(typeof scope === "string" && { scope }),
+    ...(isVersionId(secretVersionId) && { secretVersionId }),
+  });
+}

@@ -1,0 +1,125 @@
+import { D1BrokerError, type D1ErrorFields } from "../errors.js";
+import { errorName, isRecord, isUntrustedServer } from "../outside-data.js";
+
+/** The SDK's own lists of throttling, transient and clock errors, then what each service documents as passing. */
+const TRANSIENT = new Set([
+  "BandwidthLimitExceeded",
+  "EC2ThrottledException",
+  "LimitExceededException",
+  "PriorRequestNotComplete",
+  "ProvisionedThroughputExceededException",
+  "RequestLimitExceeded",
+  "RequestThrottled",
+  "RequestThrottledException",
+  "SlowDown",
+  "ThrottledException",
+  "Throttling",
+  "ThrottlingException",
+  "TooManyRequestsException",
+  "TransactionInProgressException",
+  "TimeoutError",
+  "RequestTimeout",
+  "RequestTimeoutException",
+  "RequestExpired",
+  "RequestInTheFuture",
+  "RequestTimeTooSkewed",
+
+  "DependencyTimeoutException",
+  "KeyUnavailableException",
+  "KMSInternalException",
+  "InternalServiceError",
+  "CodeArtifactUserDeletedException",
+  "CodeArtifactUserPendingException",
+  "EFSMountTimeoutException",
+  "S3FilesMountTimeoutException",
+  "ResourceConflictException",
+  "SnapStartNotReadyException",
+  "SnapStartTimeoutException",
+]);
+
+/** Invoke answers these with 502, although no retry cures them: the function cannot start as it is set up. */
+const FUNCTION_CANNOT_START = new Set([
+  "EC2AccessDeniedException",
+  "ENILimitReachedException",
+  "InvalidRuntimeException",
+  "InvalidSecurityGroupIDException",
+  "InvalidSubnetIDException",
+  "InvalidZipFileException",
+  "KMSAccessDeniedException",
+  "KMSDisabledException",
+  "KMSInvalidStateException",
+  "KMSNotFoundException",
+  "SubnetIPAddressLimitReachedException",
+]);
+
+const BAD_CREDENTIALS = new Set([
+  "CredentialsProviderError",
+  "ExpiredToken",
+  "ExpiredTokenException",
+  "IncompleteSignatureException",
+  "InvalidClientTokenId",
+  "InvalidSignatureException",
+  "TokenProviderError",
+  "UnrecognizedClientException",
+]);
+
+const SERVICES = {
+  kms: { stage: "sign", transient: "SIGNING_UNAVAILABLE", permanent: "SIGNING_KEY_UNUSABLE" },
+  keyAgreement: { stage: "decrypt", transient: "DECRYPTION_UNAVAILABLE", permanent: "DECRYPTION_KEY_UNUSABLE" },
+  secretsmanager: { stage: "secret", transient: "SECRET_UNAVAILABLE", permanent: "SECRET_INACCESSIBLE" },
+  lambda: { stage: "invoke", transient: "BROKER_UNREACHABLE", permanent: "BROKER_INACCESSIBLE" },
+} as const;
+
+/** A service by its IAM prefix, or KMS as card data uses it. */
+export type AwsService = keyof typeof SERVICES;
+
+/** The fields of the error for a failed AWS call. It has a `fix` where the code's own would mislead. */
+export interface AwsFailure extends Omit<D1ErrorFields, "reason"> {
+  readonly retryable: boolean;
+  readonly upstreamError: string;
+}
+
+/** A request that was signed before a freeze, or by a clock that the next attempt corrects. */
+function isCuredBySigningAgain(message: string, metadata: Record<string, unknown>): boolean {
+  const corrected = metadata.clockSkewCorrected === true || metadata.credentialsInvalidated === true;
+  return corrected || /^Signature (?:expired|not yet current)/.test(message);
+}
+
+/** Decides whether a failed AWS call is worth repeating, and so which code it gets. Status counts only for unlisted names. */
+export function classifyAwsFailure(service: AwsService, error: unknown): AwsFailure {
+  const { $metadata, $retryable, message: text } = isRecord(error) ? error : {};
+  const [metadata, message] = [isRecord($metadata) ? $metadata : {}, String(text)];
+  const upstreamError = errorName(error);
+  const upstreamStatus = typeof metadata.httpStatusCode === "number" ? metadata.httpStatusCode : undefined;
+  const { stage, transient, permanent } = SERVICES[service];
+  const passing = { code: transient, stage, retryable: true, upstreamError, upstreamStatus };
+  const lasting = { ...passing, code: permanent, retryable: false };
+
+  if (/^Region (?:is missing|not accepted)/.test(message)) {
+    const fix = "Set AWS_REGION, or name the resource by its ARN.";
+    return { ...lasting, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", fix };
+  }
+  if (error instanceof D1BrokerError) return { ...passing, upstreamError: "ProxyFailure", fix: error.message };
+  if (isUntrustedServer(upstreamError)) {
+    return {
+      ...lasting,
+      fix: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
+    };
+  }
+  if (TRANSIENT.has(upstreamError) || $retryable || isCuredBySigningAgain(message, metadata)) return passing;
+  if (BAD_CREDENTIALS.has(upstreamError)) {
+    return {
+      ...lasting,
+      fix: "The AWS credentials are missing, wrong or expired. Get new ones; for SSO, run `aws sso login`.",
+    };
+  }
+  if (service === "lambda" && FUNCTION_CANNOT_START.has(upstreamError)) {
+    return {
+      ...lasting,
+      fix: "Lambda cannot start the broker. Mend what the error names: its KMS key, VPC, runtime or code.",
+    };
+  }
+  const refused =
+    upstreamStatus && upstreamStatus >= 400 && upstreamStatus < 500 && ![408, 429].includes(upstreamStatus);
+  return refused ? lasting : passing;
+}

@@ -1,0 +1,27 @@
+import type { LambdaClient } from "@aws-sdk/client-lambda";
+import { loadLambdaSdk } from "./load-sdk.js";
+import { sdkOptions } from "./sdk-options.js";
+import { directTarget, sendDirect } from "./short-path.js";
+
+/** Calls Invoke once, and throws as the SDK does. */
+export type Invoke = (
+  input: { readonly FunctionName: string; readonly Payload: string },
+  signal: AbortSignal,
+) => Promise<{ readonly Payload?: Uint8Array; readonly FunctionError?: string }>;
+
+/** Invoke through a client that was passed in, or else by the short path, or else through the SDK. */
+export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invoke {
+  let client = given;
+  return async (input, abortSignal) => {
+    const target = given ? undefined : directTarget("lambda", input.FunctionName);
+    if (target) {
+      const path = `/2015-03-31/functions/${encodeURIComponent(input.FunctionName)}/invocations`;
+      const request = { path, headers: { "content-type": "application/octet-stream" }, body: input.Payload };
+      const { headers, body } = await sendDirect(target, request, abortSignal);
+      return { Payload: body, FunctionError: headers["x-amz-function-error"]?.toString() };
+    }
+    const sdk = await loadLambdaSdk();
+    client ??= new sdk.LambdaClient(sdkOptions(input.FunctionName));
+    return client.send(new sdk.InvokeCommand(input), { abortSignal });
+  };
+}
