@@ -4,15 +4,14 @@ import { sdkOptions } from "../core/aws/sdk-options.js";
 import { systemClock as clock } from "../core/clock.js";
 import { parseRoute } from "../core/http/route.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
-
 import { type BrokerSettings, parseBrokerSettings } from "../core/settings.js";
 import { Broker } from "./broker.js";
 import { SharedCache } from "./cache/table/shared-cache.js";
 import { itemId } from "./cache/table/shared-item.js";
 import { createHandler, type Handler } from "./handler.js";
 import { Certificates } from "./issue/certificates.js";
+import { mtlsConnector } from "./issue/connector.js";
 import { kmsSigner } from "./issue/kms-signer.js";
-import { mtlsTransport } from "./issue/transport.js";
 import { powertoolsTelemetry } from "./powertools-telemetry.js";
 
 const telemetry = powertoolsTelemetry(process.env.AWS_LAMBDA_FUNCTION_NAME ?? "d1-token-broker");
@@ -24,7 +23,7 @@ function wireSharedCache(settings: BrokerSettings, tableName: string): SharedCac
 
 function wireBroker(): Broker {
   const settings = parseBrokerSettings(process.env);
-  const transport = mtlsTransport(parseRoute(settings.origin, process.env));
+  const connect = mtlsConnector(parseRoute(settings.origin, process.env), clock);
   const signer = kmsSigner(new KMSClient(sdkOptions()));
   const secretsManager = new SecretsManagerClient(sdkOptions(settings.secretId));
   const identities = new IdentitySource(
@@ -34,7 +33,7 @@ function wireBroker(): Broker {
   );
   const shared = settings.tokenTable ? wireSharedCache(settings, settings.tokenTable) : undefined;
   return new Broker(
-    { settings, signer, certificates: new Certificates(identities, clock), transport, clock, telemetry },
+    { settings, signer, certificates: new Certificates(identities, clock), connect, clock, telemetry },
     shared,
   );
 }

@@ -4,6 +4,7 @@ import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
+import { Turns } from "../core/turns.js";
 import { type ApiParts, callApi } from "./call/api-call.js";
 import { type D1RequestInit, prepareRequest } from "./call/api-request.js";
 import { toResponse } from "./call/api-response.js";
@@ -132,14 +133,16 @@ export class D1Client {
 
   #wireApi(): Api {
     const clock = this.#clock;
-    const { route, secretId, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
+    const { route, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
+    const turns = new Turns(clock, maxConnections);
     return {
       ...timeouts,
+      turns,
       origin: route.origin,
       tokens: this.#tokens,
       identities: new IdentityHolder(source, clock, this.#timeoutMs),
-      transport: new ConnectionPool(route, clock),
+      transport: new ConnectionPool(route, clock, turns),
       clock,
     };
   }

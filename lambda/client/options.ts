@@ -8,6 +8,7 @@ import {
   checkOrigin,
   checkSecretId,
   checkTimeout,
+  checkWholeNumber,
   clientVariableNames,
   invalidSetting,
   MAX_TIMEOUT_MS,
@@ -53,6 +54,11 @@ export interface D1ClientOptions {
    * @default timeoutMs + requestTimeoutMs
    */
   readonly callTimeoutMs?: number;
+  /**
+   * The most connections to D1, and so the most calls under way. Further calls wait their turn, within their deadline.
+   * @default 128
+   */
+  readonly maxConnections?: number;
   /** @default the ARN's region, with the credentials that the SDK would find */
   readonly lambda?: Pick<LambdaClient, "send">;
   /** @default the ARN's region, with the credentials that the SDK would find */
@@ -68,6 +74,8 @@ export interface D1ClientOptions {
    */
   readonly env?: Variables;
 }
+
+const MAX_PORTS = 65_535;
 
 function reader(options: D1ClientOptions) {
   const names = clientVariableNames(options.name);
@@ -95,6 +103,7 @@ export interface ApiSettings {
   readonly secretId: string;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
+  readonly maxConnections: number;
 }
 
 /** What `fetch` needs besides. */
@@ -108,5 +117,6 @@ export function apiSettings(options: D1ClientOptions, timeoutMs: number): ApiSet
     secretId: read("secretId", checkSecretId),
     requestTimeoutMs,
     callTimeoutMs: checkTimeout("callTimeoutMs", callTimeoutMs),
+    maxConnections: checkWholeNumber("maxConnections", options.maxConnections ?? 128, 1, MAX_PORTS),
   };
 }

@@ -4,12 +4,20 @@ import { D1BrokerError } from "./errors.js";
 const MAX_ATTEMPTS = 3;
 const FIRST_RETRY_MS = 100;
 
+/** The most attempts that run beside a silent one. */
+export const MAX_JOINED = 2;
+
+/** How soon an attempt that could not be joined is looked at again. */
+const JOIN_AGAIN_MS = 100;
+
 export interface AttemptLimit extends TimeLimit {
   /** An attempt that has not answered by then is joined by another. It goes on, in case the service is only slow. */
   readonly patienceMs: number;
   readonly attempts?: number;
   /** Narrows which retryable errors get another attempt. */
   readonly retries?: (error: D1BrokerError) => boolean;
+  /** Asked for room before an attempt is joined. It gives the function that returns the room, or nothing if there is none. */
+  readonly borrow?: () => (() => void) | undefined;
 }
 
 /** The pause after the nth attempt failed, for `jitter` in [0, 1). */
@@ -19,17 +27,20 @@ export function retryPauseMs(attempt: number, jitter: number): number {
 
 /** Runs work that is safe to repeat, so that one lost request costs a moment and not the call. The first result wins. */
 export function withAttempts<T>(clock: Clock, limit: AttemptLimit, work: (signal: AbortSignal) => Promise<T>) {
-  const { patienceMs, attempts = MAX_ATTEMPTS, retries = () => true } = limit;
+  const { patienceMs, attempts = MAX_ATTEMPTS, retries = () => true, borrow = () => () => {} } = limit;
   const race = (signal: AbortSignal) =>
     new Promise<T>((resolve, reject) => {
       const running = new Set<AbortController>();
       let started = 0;
       let cancelNext = () => {};
+      let giveBack: (() => void) | undefined;
 
       function end(): void {
         cancelNext();
         for (const controller of running) controller.abort();
         running.clear();
+        giveBack?.();
+        giveBack = undefined;
       }
 
       function onFailure(error: unknown): void {
@@ -43,10 +54,16 @@ export function withAttempts<T>(clock: Clock, limit: AttemptLimit, work: (signal
         }
       }
 
+      function join(): void {
+        giveBack ??= borrow();
+        if (giveBack) start();
+        else cancelNext = clock.after(jittered(JOIN_AGAIN_MS, clock.jitter()), join);
+      }
+
       function start(): void {
         const controller = new AbortController();
         running.add(controller);
-        if (++started < attempts) cancelNext = clock.after(patienceMs, start);
+        if (++started < attempts) cancelNext = clock.after(patienceMs, join);
         work(controller.signal).then(
           (result) => {
             running.delete(controller);

@@ -1,3 +1,4 @@
+import { onAbort } from "./abort.js";
 import { D1BrokerError, type D1ErrorStage } from "./errors.js";
 
 /** Wall-clock time and timers. */
@@ -24,6 +25,14 @@ const CLOCK_TOLERANCE_MS = 1000;
 /** Whether a period is running. A clock set back ends it rather than stretching it. */
 export function isWithin(nowMs: number, sinceMs: number, durationMs: number): boolean {
   return nowMs >= sinceMs - CLOCK_TOLERANCE_MS && nowMs < sinceMs + durationMs;
+}
+
+/** undici's own default for a server that states no keep-alive time. */
+const MAX_IDLE_MS = 4000;
+
+/** Whether a connection may be used again. Timers stand still while Lambda freezes the process, so this decides. */
+export function isRecentlyUsed(nowMs: number, idleSinceMs: number): boolean {
+  return isWithin(nowMs, idleSinceMs, MAX_IDLE_MS);
 }
 
 /** What is left of a period in seconds, rounded up, or 0 if it is not running. */
@@ -62,18 +71,17 @@ export function withTimeout<T>(clock: Clock, limit: TimeLimit, work: (signal: Ab
     const controller = new AbortController();
     const release = () => {
       cancelTimer();
-      signal?.removeEventListener("abort", onAbort);
+      stopListening();
     };
     const stop = (reason: unknown) => {
       release();
       reject(reason);
       controller.abort(reason);
     };
-    const onAbort = () => stop(signal?.reason);
     const cancelTimer = clock.after(timeoutMs, () =>
       stop(timedOut(`${service} did not answer within ${Math.round(timeoutMs)} ms.`)),
     );
-    signal?.addEventListener("abort", onAbort);
+    const stopListening = onAbort(signal, () => stop(signal?.reason));
     work(controller.signal).finally(release).then(resolve, reject);
   });
 }

@@ -36,3 +36,8 @@ export function errorName(error: unknown): string {
 export function isUntrustedServer(name: string): boolean {
   return /CERT_|_CERT$|^UNABLE_TO_|^INVALID_(?:CA|PURPOSE)$/.test(name);
 }
+
+/** Whether an error's name says that the process, or the system, can open no more files or sockets. */
+export function isOutOfDescriptors(name: string): boolean {
+  return name === "EMFILE" || name === "ENFILE";
+}

@@ -66,10 +66,20 @@ export function checkRequestEncoding(name: string, value: unknown): RequestEncod
   return value === "form" || value === "json" ? value : refuse(name, value, '"form" or "json"');
 }
 
+export function checkWholeNumber(
+  name: string,
+  value: string | number,
+  min: number,
+  max: number,
+  unit?: string,
+): number {
+  const number = /^\d+$/.test(String(value)) ? Number(value) : Number.NaN;
+  if (number >= min && number <= max) return number;
+  return refuse(name, value, unit ? `${min} to ${max} whole ${unit}` : `a whole number from ${min} to ${max}`);
+}
+
 export function checkRenewBeforeSeconds(name: string, value: string | number): number {
-  const { min, max } = RENEW_BEFORE_SECONDS;
-  const seconds = /^\d+$/.test(String(value)) ? Number(value) : Number.NaN;
-  return seconds >= min && seconds <= max ? seconds : refuse(name, value, `${min} to ${max} whole seconds`);
+  return checkWholeNumber(name, value, RENEW_BEFORE_SECONDS.min, RENEW_BEFORE_SECONDS.max, "seconds");
 }
 
 /** The value is not quoted in the error, because a URL can hold a password. */

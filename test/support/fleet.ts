@@ -3,6 +3,7 @@ import { prepareRequest } from "../../lambda/client/call/api-request.js";
 import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
+import { Turns } from "../../lambda/core/turns.js";
 import { createWorld } from "./world.js";
 
 /** The route that answers 401 to every token. */
@@ -49,7 +50,7 @@ export async function createFleet({ maxEnvironments = Number.POSITIVE_INFINITY, 
     return run(environment ?? fleet.environments[0], event);
   }
 
-  function client() {
+  function client({ maxConnections = 128 } = {}) {
     const tokens = new TokenHolder(invoke, clock, 12_000);
     const identities = new IdentityHolder(new IdentitySource(world.readSecret, "d1-mtls", clock), clock, 12_000);
     const made = { tokens, sent: [], fetch };
@@ -63,7 +64,15 @@ export async function createFleet({ maxEnvironments = Number.POSITIVE_INFINITY, 
         return { status: accepted ? 200 : 401, headers: {}, body: Buffer.alloc(0) };
       },
     };
-    const parts = { tokens, identities, transport, clock, requestTimeoutMs: 30_000, callTimeoutMs: 42_000 };
+    const parts = {
+      tokens,
+      identities,
+      transport,
+      turns: new Turns(clock, maxConnections),
+      clock,
+      requestTimeoutMs: 30_000,
+      callTimeoutMs: 42_000,
+    };
     async function fetch(path = "/card", init = undefined) {
       return (await callApi(parts, prepareRequest("https://d1.test", path, init))).status;
     }

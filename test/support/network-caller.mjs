@@ -9,12 +9,21 @@ const WAYS = {
     const dispatcher = new Agent({ connect: JSON.parse(env.IDENTITY), connections: 128 });
     return async () => (await request(env.D1_BASE_URL + path, { dispatcher })).body.dump();
   },
+  async "short path"() {
+    const { D1Client } = await import("../../dist/client/index.mjs");
+    const d1 = new D1Client();
+    let calls = 0;
+    // Each call states another minimum, as one does that goes by its remaining time.
+    return () => d1.getToken({ minValiditySeconds: 60 + calls++ / 10 });
+  },
   async client() {
     const d1 = new (await import("../../dist/client/index.mjs")).D1Client();
-    return async () => (await (await d1.fetch(path)).json()).state.length;
+    const { signal } = new AbortController();
+    return async () => (await (await d1.fetch(path, { signal })).json()).state.length;
   },
 };
 
+process.on("warning", ({ name }) => record(name));
 const call = await WAYS[way]();
 const outcomes = {};
 const record = (name) => {
@@ -26,5 +35,6 @@ const once = () =>
     (error) => record(error.upstreamError ?? error.code ?? error.name),
   );
 await Promise.all(Array.from({ length: Number(count) }, once));
+await new Promise(setImmediate);
 console.log(JSON.stringify(outcomes));
 process.exit();

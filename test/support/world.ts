@@ -70,21 +70,16 @@ export async function createWorld({ seed = 1, shared = false, expiresIn = 900, v
     if (VersionStage) throw awsError("ResourceNotFoundException");
     return { VersionId: "1", SecretString: JSON.stringify({ cert: certificate, key }) };
   }
-  const transport = {
-    async send(_identity, request) {
-      const assertion = new URLSearchParams(request.body).get("assertion");
-      world.assertions.push(assertion);
-      const reply = (await reach("d1"))?.(assertion);
-      if (reply) return { headers: {}, ...reply, body: Buffer.from(reply.body ?? "") };
-      const token = randomBytes(24).toString("base64url");
-      world.issued.set(token, clock.now() + expiresIn * 1000);
-      return {
-        status: 200,
-        headers: {},
-        body: Buffer.from(JSON.stringify({ access_token: token, expires_in: expiresIn })),
-      };
-    },
-  };
+  async function exchange(_identity, request) {
+    const assertion = new URLSearchParams(request.body).get("assertion");
+    world.assertions.push(assertion);
+    const reply = (await reach("d1"))?.(assertion);
+    if (reply) return { headers: {}, ...reply, body: Buffer.from(reply.body ?? "") };
+    const token = randomBytes(24).toString("base64url");
+    world.issued.set(token, clock.now() + expiresIn * 1000);
+    const body = Buffer.from(JSON.stringify({ access_token: token, expires_in: expiresIn }));
+    return { status: 200, headers: {}, body };
+  }
   const table = {
     async read() {
       await reach("table");
@@ -112,7 +107,7 @@ export async function createWorld({ seed = 1, shared = false, expiresIn = 900, v
       settings: parseBrokerSettings({ ...SETTINGS, ...variables }),
       signer: kmsSigner(kms),
       certificates: new Certificates(identities, clock),
-      transport,
+      connect: async (identity) => ({ send: (request) => exchange(identity, request), close() {} }),
       clock,
       telemetry,
     };

@@ -1,16 +1,17 @@
 import { type Clock, withTimeout } from "../../core/clock.js";
 import { JWT_BEARER_GRANT, TOKEN_PATH } from "../../core/environments.js";
-import type { HttpReply, HttpRequest, Transport } from "../../core/http/connection.js";
+import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { BrokerSettings } from "../../core/settings.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
 import type { Telemetry } from "../shared/telemetry.js";
+import type { Connector } from "./connector.js";
 
 const MAX_REPLY_BYTES = 65_536;
 
 export interface ExchangeParts {
   readonly settings: BrokerSettings;
-  readonly transport: Transport;
+  readonly connect: Connector;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
 }
@@ -43,16 +44,18 @@ function tokenRequest(settings: BrokerSettings, assertion: string, call: Call): 
 
 /** Sends an assertion to D1's token endpoint, once. */
 export async function sendAssertion(
-  { settings, transport, clock, telemetry }: ExchangeParts,
+  { settings, connect, clock, telemetry }: ExchangeParts,
   identity: Identity,
   assertion: string,
   call: Call,
 ): Promise<Exchange> {
   const request = tokenRequest(settings, assertion, call);
-  const limit = { timeoutMs: attemptTimeoutMs(call, clock), stage: "exchange", service: "D1" } as const;
   const sentAtMs = clock.now();
   try {
-    const reply = await withTimeout(clock, limit, (signal) => transport.send(identity, request, signal));
+    const connection = await connect(identity, call);
+    const limit = { timeoutMs: attemptTimeoutMs(call, clock), stage: "exchange", service: "D1" } as const;
+    const sending = withTimeout(clock, limit, (signal) => connection.send(request, signal));
+    const reply = await sending.finally(() => connection.close());
     return { identity, assertion, reply, sentAtMs, receivedAtMs: clock.now() };
   } finally {
     telemetry.metric("Exchanges");

@@ -3,8 +3,9 @@ import { type Clock, withTimeout } from "../../core/clock.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
 import { refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
-import type { HttpReply, HttpRequest, Transport } from "../../core/http/connection.js";
+import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { D1Token } from "../../core/protocol.js";
+import type { Turns } from "../../core/turns.js";
 import {
   type Asker,
   afterRefusal,
@@ -16,15 +17,19 @@ import {
 import type { EarlyAsk } from "../credentials/early-ask.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES, preloadResponse } from "./api-response.js";
+import type { Transport } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
   readonly transport: Transport;
+  readonly turns: Turns;
   readonly clock: Clock;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
 }
 
 const MAX_SENDS = 3;
+
+const QUEUE_FIX = "Check whether D1 is slow. If it is not, make fewer calls at once or raise maxConnections.";
 
 /** Allows for the broker's clock being behind. */
 const CLOCK_SLACK_MS = 1000;
@@ -44,6 +49,7 @@ class ApiCall {
   /** A reply that will not be sent for again. The caller gets it even if time runs out while its cause is looked into. */
   #finalReply?: HttpReply;
   #earlyAsk?: EarlyAsk;
+  #isQueued = false;
 
   constructor(parts: ApiParts, request: ApiRequest) {
     this.#parts = parts;
@@ -55,12 +61,15 @@ class ApiCall {
     const { signal, callTimeoutMs: timeoutMs = callTimeoutMs } = this.#request;
     const deadlineMs = clock.now() + timeoutMs;
     const onTimeout = () => {
-      const reason = `The call did not end within its ${Math.max(Math.round(timeoutMs), 0)} ms.`;
-      return new D1BrokerError({ code: "TIMEOUT", stage: this.#stage, reason });
+      const time = `within its ${Math.max(Math.round(timeoutMs), 0)} ms`;
+      const fields = this.#isQueued
+        ? { reason: `No connection became free for the call ${time}.`, fix: QUEUE_FIX }
+        : { reason: `The call did not end ${time}.` };
+      return new D1BrokerError({ code: "TIMEOUT", stage: this.#stage, ...fields });
     };
     try {
       const limit = { timeoutMs, signal, onTimeout, stage: "api", service: "D1" } as const;
-      return await withTimeout(clock, limit, (limited) => this.#sendUntilSettled(limited));
+      return await withTimeout(clock, limit, (limited) => this.#sendInTurn(deadlineMs, limited));
     } catch (thrown) {
       signal?.throwIfAborted();
       if (this.#finalReply) return this.#finalReply;
@@ -70,8 +79,7 @@ class ApiCall {
     }
   }
 
-  async #sendUntilSettled(signal: AbortSignal): Promise<HttpReply> {
-    const startMs = this.#parts.clock.now();
+  async #sendInTurn(deadlineMs: number, signal: AbortSignal): Promise<HttpReply> {
     const { correlationId, readBody } = this.#request;
     const onStage = (stage: D1ErrorStage) => {
       this.#stage = stage;
@@ -79,10 +87,23 @@ class ApiCall {
     const asker = { correlationId, signal, onStage };
     this.#body = await readBody?.();
     signal.throwIfAborted();
-    let credentials = await getCredentials(this.#parts, asker);
+    const credentials = await getCredentials(this.#parts, asker);
+    this.#stage = "connect";
+    this.#isQueued = true;
+    return this.#parts.turns.run(deadlineMs, signal, async (waited) => {
+      this.#isQueued = false;
+      // The calls ahead may have had the token or the certificate replaced.
+      return this.#sendUntilSettled(waited ? await getCredentials(this.#parts, asker) : credentials, asker);
+    });
+  }
+
+  async #sendUntilSettled(first: Credentials, asker: Required<Asker>): Promise<HttpReply> {
+    const { signal, correlationId } = asker;
+    const startMs = this.#parts.clock.now();
     signal.throwIfAborted();
     this.#earlyAsk = this.#parts.tokens.askEarly(correlationId);
 
+    let credentials = first;
     let outcome = await this.#send(credentials, signal);
     for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
       const better = await this.#recover(outcome, credentials, asker);

@@ -1,28 +1,34 @@
 import { Readable } from "node:stream";
-import { withAttempts } from "../../core/attempts.js";
-import { type Clock, isWithin } from "../../core/clock.js";
-import { Connection, type HttpReply, type HttpRequest, type Transport } from "../../core/http/connection.js";
+import { MAX_JOINED, withAttempts } from "../../core/attempts.js";
+import { type Clock, isRecentlyUsed, isWithin } from "../../core/clock.js";
+import { CONNECT_PATIENCE_MS, Connection, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
 import type { Route } from "../../core/http/route.js";
 import type { Identity } from "../../core/identity/identity.js";
-
-/** undici's own default for a server that states no keep-alive time. */
-const MAX_IDLE_MS = 4000;
+import type { Turns } from "../../core/turns.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
-const CONNECT_PATIENCE_MS = 1500;
+
+/** Carries a request to D1 over mTLS. */
+export interface Transport {
+  send(identity: Identity, request: HttpRequest, signal: AbortSignal): Promise<HttpReply>;
+}
 
 /**
  * Reuses connections that were in use a moment ago by the wall clock. undici's pool goes by timers, which stand still
  * while Lambda freezes the process, so it would write to a dead socket a request that must not be repeated.
+ * Each sender holds one of `turns`, and opens a connection only if none is idle, so the turns bound the sockets.
  */
 export class ConnectionPool implements Transport {
   readonly #route: Route;
   readonly #clock: Clock;
+  readonly #turns: Turns;
   #idle: { readonly connection: Connection; readonly sinceMs: number }[] = [];
+  #answeredAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(route: Route, clock: Clock) {
+  constructor(route: Route, clock: Clock, turns: Turns) {
     this.#route = route;
     this.#clock = clock;
+    this.#turns = turns;
   }
 
   /** Sends a request once. A connection that fails before any of it is written is replaced. */
@@ -46,26 +52,42 @@ export class ConnectionPool implements Transport {
     for (const { connection } of this.#idle.splice(0)) connection.close();
   }
 
-  #takeIdle(identity: Identity): Connection | undefined {
+  /** Closes the connections that cannot be used, and says whether any is left. */
+  #hasIdle(identity: Identity): boolean {
     const nowMs = this.#clock.now();
     this.#idle = this.#idle.filter(({ connection, sinceMs }) => {
-      const usable = connection.identity === identity && connection.isOpen && isWithin(nowMs, sinceMs, MAX_IDLE_MS);
+      const usable = connection.identity === identity && connection.isOpen && isRecentlyUsed(nowMs, sinceMs);
       if (!usable) connection.close();
       return usable;
     });
-    return this.#idle.pop()?.connection;
+    return this.#idle.length > 0;
+  }
+
+  #takeIdle(identity: Identity): Connection | undefined {
+    return this.#hasIdle(identity) ? this.#idle.pop()?.connection : undefined;
+  }
+
+  /** While replies are coming, a slow handshake gives way to a connection that becomes idle, and opens no other. */
+  #roomToJoin(identity: Identity): (() => void) | undefined {
+    if (this.#hasIdle(identity)) return () => {};
+    const repliesAreComing = isWithin(this.#clock.now(), this.#answeredAtMs, CONNECT_PATIENCE_MS);
+    return repliesAreComing ? undefined : this.#turns.lend(MAX_JOINED);
   }
 
   #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
-    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, patienceMs: CONNECT_PATIENCE_MS, signal };
-    return withAttempts(this.#clock, { ...limit, stage: "connect", service: "D1" }, (limited) =>
-      Connection.open(this.#route, identity, limited),
+    const borrow = () => this.#roomToJoin(identity);
+    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, patienceMs: CONNECT_PATIENCE_MS, borrow, signal };
+    return withAttempts(
+      this.#clock,
+      { ...limit, stage: "connect", service: "D1" },
+      async (limited) => this.#takeIdle(identity) ?? Connection.open(this.#route, identity, limited),
     );
   }
 
   async #sendOn(connection: Connection, request: HttpRequest, signal: AbortSignal): Promise<HttpReply> {
     const reply = await connection.send(request, signal);
-    this.#idle.push({ connection, sinceMs: this.#clock.now() });
+    this.#answeredAtMs = this.#clock.now();
+    this.#idle.push({ connection, sinceMs: this.#answeredAtMs });
     return reply;
   }
 }

@@ -1,3 +1,4 @@
+import { onAbort } from "../../core/abort.js";
 import type { Clock } from "../../core/clock.js";
 import type { TokenLife } from "../../core/freshness.js";
 
@@ -35,9 +36,9 @@ export class EarlyAsk {
     const hangUp = () => this.#controller.abort();
     const waitMs = Math.min(this.#giveUpAtMs, deadlineMs) - this.#clock.now();
     const cancel = this.#clock.after(signal?.aborted ? 0 : Math.min(Math.max(waitMs, 0), MAX_WAIT_MS), hangUp);
-    signal?.addEventListener("abort", hangUp);
+    const stopListening = onAbort(signal, hangUp);
     await this.#done;
-    signal?.removeEventListener("abort", hangUp);
+    stopListening();
     cancel();
   }
 }

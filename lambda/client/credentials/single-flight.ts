@@ -1,3 +1,4 @@
+import { onAbort } from "../../core/abort.js";
 import { type Clock, isWithin } from "../../core/clock.js";
 
 interface Flight<T> {
@@ -26,15 +27,14 @@ export class SingleFlight<T> {
     const flight = joins ? running : this.#start(key, work);
     flight.waiters++;
 
-    let onAbort = () => {};
+    let stopListening = () => {};
     try {
       return await new Promise<T>((resolve, reject) => {
-        onAbort = () => reject(signal?.reason);
-        signal?.addEventListener("abort", onAbort);
+        stopListening = onAbort(signal, () => reject(signal?.reason));
         flight.result.then(resolve, reject);
       });
     } finally {
-      signal?.removeEventListener("abort", onAbort);
+      stopListening();
       if (--flight.waiters === 0) {
         if (this.#flights.get(key) === flight) this.#flights.delete(key);
         if (signal?.aborted) flight.controller.abort(signal.reason);

@@ -58,7 +58,8 @@ export class TokenHolder {
 
     const hurried = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
     try {
-      return await this.#share(request, hurried, signal);
+      const shared = neededMs === undefined ? undefined : await this.#shareMinimum(request, hurried, signal);
+      return shared ?? (await this.#share(request, hurried, signal));
     } catch (error) {
       signal?.throwIfAborted();
       const fallback = this.#usable(this.#clock.now(), neededMs);
@@ -81,6 +82,20 @@ export class TokenHolder {
     if (!held || nowMs < this.#askEarlyAtMs || !isFresh(held, nowMs)) return undefined;
     this.#askEarlyAtMs = nextEarlyAskMs(held, this.#clock);
     return new EarlyAsk(this.#clock, (signal) => this.#ask({ correlationId, renewAhead: true }, true, signal));
+  }
+
+  /** The calls of a burst may each state another minimum. One of them asks, and its token will do for most. */
+  async #shareMinimum(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token | undefined> {
+    let own: Promise<D1Token> | undefined;
+    const ask = (shared: AbortSignal) => {
+      own = this.#ask(request, hurried, shared);
+      return own;
+    };
+    await this.#invocations.run("minimum", ask, signal).catch((error: unknown) => {
+      // Lambda's failures are the same for all. The broker's own may be about the asker's minimum.
+      if (signal?.aborted || asBrokerError(error, "invoke").stage === "invoke") throw error;
+    });
+    return own ?? this.#usable(this.#clock.now(), minValidityMs(request));
   }
 
   #share(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token> {

@@ -1,5 +1,5 @@
 import { D1BrokerError, type D1ErrorFields } from "../errors.js";
-import { errorName, isRecord, isUntrustedServer } from "../outside-data.js";
+import { errorName, isOutOfDescriptors, isRecord, isUntrustedServer } from "../outside-data.js";
 
 /** The SDK's own lists of throttling, transient and clock errors, then what each service documents as passing. */
 const TRANSIENT = new Set([
@@ -105,6 +105,9 @@ export function classifyAwsFailure(service: AwsService, error: unknown): AwsFail
       ...lasting,
       fix: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
     };
+  }
+  if (isOutOfDescriptors(upstreamError)) {
+    return { ...passing, fix: "This process has no file descriptor left. Create each client once, and reuse it." };
   }
   if (TRANSIENT.has(upstreamError) || $retryable || isCuredBySigningAgain(message, metadata)) return passing;
   if (BAD_CREDENTIALS.has(upstreamError)) {

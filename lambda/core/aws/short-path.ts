@@ -81,7 +81,6 @@ function sign({ service, region, endpoint }: DirectTarget, { path, headers, body
   } = process.env;
   const all = {
     ...headers,
-    ...traceHeaders(),
     host: endpoint.host,
     "user-agent": "d1-token-broker",
     "x-amz-date": new Date(Date.now() + clockOffsetMs).toISOString().replace(/[-:]|\.\d+/g, ""),
@@ -117,7 +116,8 @@ export async function sendDirect(
   const options = {
     method: "POST",
     path: request.path,
-    headers: sign(target, request),
+    // A tracer may rewrite the trace headers on the way out, so they are not signed.
+    headers: { ...sign(target, request), ...traceHeaders() },
     agent: false,
     rejectUnauthorized: true,
     signal,

@@ -1,6 +1,6 @@
 import { D1BrokerError, type D1ErrorFields, type D1ErrorStage } from "../errors.js";
 import { describeCertificate, type Identity } from "../identity/identity.js";
-import { errorName, isUntrustedServer } from "../outside-data.js";
+import { errorName, isOutOfDescriptors, isUntrustedServer } from "../outside-data.js";
 
 /**
  * How far a connection got: the certificate is not sent yet; it is sent, and no reply has shown that it was accepted;
@@ -49,6 +49,11 @@ function explain(name: string, context: FailureContext): D1ErrorFields {
   if (isUntrustedServer(name)) {
     const reason = `The certificate of ${origin} could not be verified (${name}).`;
     return { code: "SERVER_CERTIFICATE_UNTRUSTED", stage: "connect", reason };
+  }
+  if (isOutOfDescriptors(name)) {
+    const reason = `This process has no file descriptor left for a connection to ${origin} (${name}).`;
+    const fix = "Create one D1Client and use it for every call, or lower its maxConnections.";
+    return { code: "D1_UNREACHABLE", stage: "connect", reason, fix };
   }
   if (CLOSED.has(name)) return explainClose(context, name);
   if (name === "HTTPParserError" || name.startsWith("HPE_") || name === "UND_ERR_HEADERS_OVERFLOW") {

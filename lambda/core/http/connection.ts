@@ -27,10 +27,8 @@ export interface HttpReply {
   readonly body: Buffer;
 }
 
-/** Carries a request to D1 over mTLS. */
-export interface Transport {
-  send(identity: Identity, request: HttpRequest, signal: AbortSignal): Promise<HttpReply>;
-}
+/** A handshake that takes longer than this may be joined by another. */
+export const CONNECT_PATIENCE_MS = 1500;
 
 /** One mTLS socket to D1, for one request at a time. It follows no redirect, repeats no request and never reconnects. */
 export class Connection {
@@ -46,8 +44,9 @@ export class Connection {
     this.#opened = opened;
     let handedOver = false;
     this.#client = new Client(origin, {
+      // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
       connect: (_, callback) =>
-        queueMicrotask(() => {
+        void Promise.resolve().then(() => {
           if (handedOver || !this.isOpen) callback(Object.assign(new Error("closed"), { code: "EPIPE" }), null);
           else callback(null, opened.socket);
           handedOver = true;

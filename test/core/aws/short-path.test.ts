@@ -97,6 +97,17 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
       expect(request.message.headers.authorization).toBe(await signatureBySdk(request, service));
   });
 
+  test("nothing that a tracer may rewrite is signed", async () => {
+    const requests = await startRecorder(() => json(200, {}));
+    const InvokeStore = { getTraceparent: () => "00-a-b-01", getTracestate: () => "a=b", getBaggage: () => "c=d" };
+    vi.stubGlobal("awslambda", { InvokeStore });
+    onTestFinished(() => void vi.unstubAllGlobals());
+    await CALLS[service]()();
+    const { authorization, traceparent, tracestate, baggage } = requests[0].message.headers;
+    expect([traceparent, tracestate, baggage]).toEqual(["00-a-b-01", "a=b", "c=d"]);
+    expect(authorization).not.toMatch(/trace|baggage|user-agent/);
+  });
+
   test.each([
     awsError("AccessDeniedException", "No.", 403),
     awsError("TooManyRequestsException", "Slow.", 429),

@@ -1,0 +1,29 @@
+interface Waiting {
+  readonly callbacks: Set<() => void>;
+  readonly listener: () => void;
+}
+
+const waitingOn = new WeakMap<AbortSignal, Waiting>();
+
+function startWaiting(signal: AbortSignal): Waiting {
+  const callbacks = new Set<() => void>();
+  const listener = () => {
+    for (const callback of callbacks) callback();
+  };
+  waitingOn.set(signal, { callbacks, listener });
+  return { callbacks, listener };
+}
+
+/**
+ * Calls back when a signal aborts, and returns a function that cancels that. All who wait on one signal share one
+ * listener, since Node warns of a leak at the eleventh.
+ */
+export function onAbort(signal: AbortSignal | undefined, callback: () => void): () => void {
+  if (!signal) return () => {};
+  const { callbacks, listener } = waitingOn.get(signal) ?? startWaiting(signal);
+  if (!callbacks.size) signal.addEventListener("abort", listener);
+  callbacks.add(callback);
+  return () => {
+    if (callbacks.delete(callback) && !callbacks.size) signal.removeEventListener("abort", listener);
+  };
+}

@@ -1,0 +1,86 @@
+import { setTimeout as delay } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { connectionFailure } from "../../../lambda/core/http/connection-failure.js";
+import { createFleet } from "../../support/fleet.js";
+import { slowBy, startFront } from "../../support/network.js";
+import { failure, startStack, times } from "../../support/stack.js";
+
+async function start(before, options = {}) {
+  const stack = await startStack();
+  const front = await startFront(stack.servers.d1Listener.port, { before });
+  const d1 = stack.client({ baseUrl: front.direct, ...options });
+  const burst = async (calls) => [
+    ...new Set(await Promise.all(times(calls, async () => (await d1.fetch(stack.cardPath)).status))),
+  ];
+  return { ...stack, front, d1, burst };
+}
+
+test("a call that times out while it waits for a connection is not carried out", async () => {
+  const { d1, cardPath, emulator } = await start(undefined, { maxConnections: 1 });
+  await d1.warmUp();
+  emulator.injectFault("d1Api", { delayMs: 500 });
+  const [first, error] = await Promise.all([d1.fetch(cardPath), failure(d1.fetch(cardPath, { callTimeoutMs: 100 }))]);
+  expect(error).toMatchObject({
+    code: "TIMEOUT",
+    retryable: true,
+    message: expect.stringMatching(/No connection became free.*not carried out.*maxConnections/),
+  });
+  expect([first.status, emulator.counts.apiCalls]).toEqual([200, 1]);
+});
+
+test("the wait for a connection does not count against requestTimeoutMs", async () => {
+  const { burst, emulator, front } = await start(undefined, { maxConnections: 1, requestTimeoutMs: 900 });
+  emulator.injectFault("d1Api", { delayMs: 150 });
+  expect([await burst(8), front.opened]).toEqual([[200], 1]);
+});
+
+test("calls that wait take the token that the calls ahead have got", async () => {
+  const { d1, burst, emulator } = await start(undefined, { maxConnections: 4 });
+  await d1.warmUp();
+  emulator.revokeTokens();
+  expect([await burst(100), emulator.counts]).toMatchObject([[200], { apiCalls: 104, invocations: 2 }]);
+});
+
+test("handshakes that only wait in a queue are joined by one call at a time", async () => {
+  const { burst, front } = await start(slowBy(1900));
+  expect(await burst(40)).toEqual([200]);
+  expect(front.opened).toBeLessThan(48);
+});
+
+test("handshakes that are lost in a burst give way to connections that have become free", async () => {
+  const { burst, front } = await start((_, number) => number % 4 === 0 && delay(60_000, 0, { ref: false }));
+  expect([await burst(40), front.opened]).toEqual([[200], 40]);
+});
+
+test("connections that have gone stale are closed, not just left", async () => {
+  const { burst, front, emulator, servers } = await start();
+  servers.d1Server.keepAliveTimeout = 600_000;
+  await burst(5);
+  emulator.advanceTime(5000);
+  await burst(1);
+  await expect.poll(() => [front.opened, front.sockets.size]).toEqual([6, 1]);
+});
+
+test("in a lasting overload the connections still carry calls to their end", async () => {
+  const { clock, client } = await createFleet();
+  const d1 = client({ maxConnections: 2 });
+  await clock.run(d1.fetch());
+  // Two connections carry 400 calls in these 10 s, and 1,000 come.
+  const call = async (index) => {
+    await clock.sleep(index * 10);
+    return d1.fetch("/card", { callTimeoutMs: 1000 }).catch((error) => error.retryable);
+  };
+  const outcomes = await clock.run(Promise.all(times(1000, call)));
+  expect(outcomes.filter((one) => one === 200).length).toBeGreaterThan(400);
+  expect(outcomes.filter((mayRepeat) => mayRepeat === false).length).toBeLessThan(5);
+});
+
+test.each([0, 1.5, "many"])("maxConnections cannot be %j", async (maxConnections) => {
+  const { d1, cardPath } = await start(undefined, { maxConnections });
+  await expect(d1.fetch(cardPath)).rejects.toThrow(/maxConnections cannot be.*whole number/);
+});
+
+test("a process that is out of descriptors is told so", () => {
+  const { message } = connectionFailure({ code: "EMFILE" }, { origin: "o", phase: "connecting", stage: "api" });
+  expect(message).toMatch(/no file descriptor.*maxConnections/);
+});
