@@ -11,11 +11,13 @@ import http.client
 import json
 import os
 import ssl
+import threading
 import time
 import uuid
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Mapping, Protocol, TypedDict
+from typing import Iterator, Mapping, Protocol, TypedDict
 from urllib.parse import quote, unquote, urlsplit
 
 import boto3
@@ -29,11 +31,16 @@ ORIGINS = {
 FRESH_SECONDS = 60  # With less life left, the broker is asked again.
 USABLE_SECONDS = 10  # If it fails, a token with this much life still does.
 REREAD_SECONDS = 300  # For a broker that names no version of the secret.
+QUIET_SECONDS = 5  # A failure is not met again by each call that follows.
+STAND_IN_SECONDS = 30  # While the named version of the secret cannot be read.
 REPLY_RESERVE_SECONDS = 1
 
 
 class BrokerError(Exception):
     """The broker gave no token. The message has its code, reason and fix."""
+
+
+AWS_ERRORS = (BrokerError, BotoCoreError, ClientError)
 
 
 @dataclass(frozen=True)
@@ -60,18 +67,29 @@ def segment(value: str) -> str:
     return quote(value, safe="")
 
 
-def aws_options(resource: str, read_timeout: int) -> dict[str, object]:
+def aws_options(resource: str, wait: int, attempts: int) -> dict[str, object]:
     is_arn = resource.startswith("arn:")
     return {
         "region_name": resource.split(":")[3] if is_arn else None,
         # boto3 before 1.28 ignores this variable, and would call real AWS.
         "endpoint_url": os.environ.get("AWS_ENDPOINT_URL"),
         "config": Config(
-            connect_timeout=2,
-            read_timeout=read_timeout,
-            retries={"mode": "standard", "total_max_attempts": 2},
+            connect_timeout=min(wait, 2),
+            read_timeout=wait,
+            retries={"mode": "standard", "total_max_attempts": attempts},
         ),
     }
+
+
+@contextmanager
+def turn(lock: threading.Lock, wait: bool) -> Iterator[bool]:
+    """Gives whether this thread has the lock."""
+    taken = lock.acquire(blocking=wait)
+    try:
+        yield taken
+    finally:
+        if taken:
+            lock.release()
 
 
 def tls_context(secret: str) -> ssl.SSLContext:
@@ -87,24 +105,138 @@ def tls_context(secret: str) -> ssl.SSLContext:
     return context
 
 
+class Tokens:
+    """Holds the token. Only one thread at a time asks the broker."""
+
+    def __init__(self, function: str) -> None:
+        self._function = function
+        # The broker may take 10 s. With a token to fall back on, it gets 3.
+        self._patient = boto3.client("lambda", **aws_options(function, 12, 2))
+        self._hurried = boto3.client("lambda", **aws_options(function, 3, 1))
+        self._lock = threading.Lock()
+        self._held: Token | None = None
+        self._asked_at = 0.0
+        self._failure: Exception | None = None
+
+    def get(self, correlation_id: str) -> Token:
+        started_at, held = time.time(), self._held
+        quiet = 0 <= started_at - self._asked_at < QUIET_SECONDS
+        if held and held.lasts(USABLE_SECONDS if quiet else FRESH_SECONDS):
+            return held
+        usable = bool(held and held.lasts(USABLE_SECONDS + 3))
+        with turn(self._lock, wait=not usable) as taken:
+            if taken and not started_at < self._asked_at <= time.time():
+                self._ask({"correlationId": correlation_id}, hurried=usable)
+            held, failure = self._held, self._failure
+        if held and (held.lasts(USABLE_SECONDS) or not failure):
+            return held
+        raise failure or BrokerError("There is no token.")
+
+    def replace(self, token: Token, correlation_id: str) -> Token:
+        """Reports a 401. It gives the same token while there is no other."""
+        digest = hashlib.sha256(token.value.encode()).hexdigest()
+        event = {
+            "correlationId": correlation_id,
+            "rejectedTokenSha256": digest,
+        }
+        started_at = time.time()
+        with self._lock:
+            answered = started_at < self._asked_at <= time.time()
+            if self._held == token and not answered:
+                self._ask(event, hurried=False)
+            return self._held or token
+
+    def _ask(self, event: Mapping[str, str], hurried: bool) -> None:
+        try:
+            self._held, self._failure = self._invoke(event, hurried), None
+        except AWS_ERRORS as error:
+            self._failure = error
+        self._asked_at = time.time()
+
+    def _invoke(self, event: Mapping[str, str], hurried: bool) -> Token:
+        client = self._hurried if hurried else self._patient
+        reply = client.invoke(
+            FunctionName=self._function, Payload=json.dumps(event)
+        )
+        payload = json.loads(reply["Payload"].read())
+        if "FunctionError" in reply:  # The status is 200 even then.
+            if payload.get("errorType") != "D1BrokerError":
+                raise BrokerError(ascii(payload.get("errorType"))[:80])
+            error = json.loads(payload["errorMessage"])
+            raise BrokerError("{code}: {reason} {fix}".format(**error))
+        end = payload["expiresAt"].replace("Z", "+00:00")
+        return Token(
+            payload["accessToken"],
+            datetime.fromisoformat(end).timestamp(),
+            payload.get("secretVersionId"),
+        )
+
+
+@dataclass(frozen=True)
+class Certificate:
+    context: ssl.SSLContext
+    for_version: str | None
+    until: float
+
+
+class Certificates:
+    """Holds the version of the secret that the token was got with."""
+
+    def __init__(self, secret: str) -> None:
+        self._secret = secret
+        service = "secretsmanager"
+        self._patient = boto3.client(service, **aws_options(secret, 2, 2))
+        self._hurried = boto3.client(service, **aws_options(secret, 1, 1))
+        self._lock = threading.Lock()
+        self._held: Certificate | None = None
+        self._failure: tuple[float, Exception] | None = None
+
+    def get(self, version: str | None) -> ssl.SSLContext:
+        started_at, held = time.time(), self._held
+        with turn(self._lock, wait=not held) as taken:
+            held, failure = self._held, self._failure
+            if held and not taken:
+                return held.context
+            if held and held.for_version == version:
+                if started_at < held.until:
+                    return held.context
+            elif not held and failure and started_at < failure[0]:
+                raise failure[1]
+            try:
+                self._held = self._read(version, held)
+            except AWS_ERRORS as error:
+                self._failure = (time.time(), error)
+                raise
+            return self._held.context
+
+    def _read(
+        self, version: str | None, held: Certificate | None
+    ) -> Certificate:
+        read = (self._hurried if held else self._patient).get_secret_value
+        seconds = float("inf") if version else REREAD_SECONDS
+        try:
+            named = {"VersionId": version} if version else {}
+            secret = read(SecretId=self._secret, **named)
+        except AWS_ERRORS:
+            seconds = STAND_IN_SECONDS
+            if held:
+                return Certificate(
+                    held.context, version, time.time() + seconds
+                )
+            secret = read(SecretId=self._secret)
+        context = tls_context(secret["SecretString"])
+        return Certificate(context, version, time.time() + seconds)
+
+
 class D1Client:
-    """Create it outside the handler, so that it keeps its token."""
+    """Create it outside the handler. Threads may share it."""
 
     def __init__(self) -> None:
         env = os.environ
-        self._function = env["D1_BROKER_FUNCTION"]
-        self._secret_id = env["D1_MTLS_SECRET_ID"]
         origin = env.get("D1_BASE_URL") or ORIGINS[env["D1_ENVIRONMENT"]]
         self._host = urlsplit(origin).netloc
-        # The broker itself may take 10 s.
-        options = aws_options(self._function, 12)
-        self._lambda = boto3.client("lambda", **options)
-        options = aws_options(self._secret_id, 2)
-        self._secrets = boto3.client("secretsmanager", **options)
-        self._token: Token | None = None
-        self._context: ssl.SSLContext | None = None
-        self._context_version: str | None = None
-        self._context_read_at = 0.0
+        self._tokens = Tokens(env["D1_BROKER_FUNCTION"])
+        self._certificates = Certificates(env["D1_MTLS_SECRET_ID"])
 
     def request(
         self,
@@ -126,64 +258,14 @@ class D1Client:
         data = None if body is None else json.dumps(body).encode()
         correlation_id = str(uuid.uuid4())
 
-        token = self._get_token(correlation_id)
+        token = self._tokens.get(correlation_id)
         reply = self._send(token, method, path, data, correlation_id, deadline)
         if reply.status != 401:
             return reply
-        digest = hashlib.sha256(token.value.encode()).hexdigest()
-        try:
-            new = self._ask(correlation_id, {"rejectedTokenSha256": digest})
-        except (BrokerError, BotoCoreError, ClientError):
-            return reply
+        new = self._tokens.replace(token, correlation_id)
         if new.value == token.value:
             return reply
         return self._send(new, method, path, data, correlation_id, deadline)
-
-    def _get_token(self, correlation_id: str) -> Token:
-        held = self._token
-        if held and held.lasts(FRESH_SECONDS):
-            return held
-        try:
-            return self._ask(correlation_id, {})
-        except (BrokerError, BotoCoreError, ClientError):
-            if held and held.lasts(USABLE_SECONDS):
-                return held
-            raise
-
-    def _ask(self, correlation_id: str, fields: Mapping[str, str]) -> Token:
-        event = json.dumps({"correlationId": correlation_id, **fields})
-        reply = self._lambda.invoke(FunctionName=self._function, Payload=event)
-        payload = json.load(reply["Payload"])
-        if "FunctionError" in reply:  # The status is 200 even then.
-            if payload.get("errorType") != "D1BrokerError":
-                raise BrokerError(payload.get("errorType"))
-            error = json.loads(payload["errorMessage"])
-            raise BrokerError("{code}: {reason} {fix}".format(**error))
-        end = payload["expiresAt"].replace("Z", "+00:00")
-        self._token = Token(
-            payload["accessToken"],
-            datetime.fromisoformat(end).timestamp(),
-            payload.get("secretVersionId"),
-        )
-        return self._token
-
-    def _get_context(self, version: str | None) -> ssl.SSLContext:
-        """The version that the token was got with, which D1 has accepted."""
-        held = self._context
-        recent = time.time() - self._context_read_at < REREAD_SECONDS
-        if held and version == self._context_version and (version or recent):
-            return held
-        read = self._secrets.get_secret_value
-        try:
-            named = {"VersionId": version} if version else {}
-            secret = read(SecretId=self._secret_id, **named)
-        except (BotoCoreError, ClientError):
-            if held:
-                return held
-            secret = read(SecretId=self._secret_id)
-        self._context = tls_context(secret["SecretString"])
-        self._context_version, self._context_read_at = version, time.time()
-        return self._context
 
     def _send(
         self,
@@ -194,7 +276,7 @@ class D1Client:
         correlation_id: str,
         deadline: float,
     ) -> Reply:
-        context = self._get_context(token.secret_version)
+        context = self._certificates.get(token.secret_version)
         left = deadline - time.monotonic()
         if left <= 0:
             raise TimeoutError("No time was left. Nothing was carried out.")

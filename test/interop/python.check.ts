@@ -9,23 +9,26 @@ import { D1CardCipher } from "../../lambda/card-data/index.js";
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { refuseCertificate } from "../support/refusals.js";
-import { startStack, temporaryFolder } from "../support/stack.js";
+import { MINUTE, startStack, temporaryFolder, times } from "../support/stack.js";
 import { PYTHON, supportFile } from "./support/programs.js";
 
 const EXAMPLE = resolve("lambda/example");
 
 // Calls the handler for each line of input, with a clock that the line can move.
 const DRIVER = `
-import json, sys, time, types, d1_caller
+import concurrent.futures, json, sys, time, types, d1_caller
 real = time.time
+def call(event):
+    context = types.SimpleNamespace(get_remaining_time_in_millis=lambda: event["leftMs"])
+    try:
+        return d1_caller.handler(event, context)
+    except Exception as error:
+        return {"error": type(error).__name__ + ": " + str(error)}
 for line in sys.stdin:
     event = json.loads(line)
     time.time = lambda: real() + event["offsetMs"] / 1000
-    context = types.SimpleNamespace(get_remaining_time_in_millis=lambda: event["leftMs"])
-    try:
-        print(json.dumps(d1_caller.handler(event, context)), flush=True)
-    except Exception as error:
-        print(json.dumps({"error": type(error).__name__ + ": " + str(error)}), flush=True)
+    results = list(concurrent.futures.ThreadPoolExecutor(8).map(call, [event] * event.get("threads", 1)))
+    print(json.dumps(results if "threads" in event else results[0]), flush=True)
 `;
 
 async function startCaller() {
@@ -84,6 +87,43 @@ describe("the Python caller", () => {
       expect(await call({ leftMs: 2000 })).not.toEqual(ACTIVE);
     }
     expect(emulator.counts.apiCalls).toBe(7);
+  });
+
+  test("eight threads share one invocation and one read, on a cold start and after a 401", async () => {
+    const { call, emulator, invoke } = await startCaller();
+    await invoke();
+    const { invocations, secretReads } = emulator.counts;
+    for (const target of ["lambda", "secretsManager"]) emulator.injectFault(target, { delayMs: 200 });
+    expect(await call({ threads: 8 })).toEqual(times(8, () => ACTIVE));
+    expect(emulator.counts).toMatchObject({ invocations: invocations + 1, secretReads: secretReads + 1 });
+    emulator.revokeTokens();
+    expect(await call({ threads: 8 })).toEqual(times(8, () => ACTIVE));
+    expect(emulator.counts.invocations).toBe(invocations + 2);
+  });
+
+  test("with a token in hand, a hanging Invoke is asked once and fails no call", async () => {
+    const { call, emulator, servers } = await startCaller();
+    await call();
+    let asks = 0;
+    servers.awsServer.on("request", () => asks++);
+    emulator.injectFault("lambda", { hang: true });
+    emulator.advanceTime(845_000);
+    expect([await call({ leftMs: 6000 }), await call(), asks]).toEqual([ACTIVE, ACTIVE, 1]);
+  });
+
+  test("a new version that cannot be read is asked for once in 30 s", async () => {
+    const { call, emulator, servers, storeCertificate, invoke } = await startCaller();
+    await call();
+    await storeCertificate("Renewed");
+    emulator.advanceTime(15 * MINUTE);
+    await invoke();
+    let reads = 0;
+    servers.awsServer.on("request", ({ headers }) => headers["x-amz-target"] && reads++);
+    emulator.injectFault("secretsManager", { hang: true });
+    expect([await call({ leftMs: 4000 }), await call(), reads]).toEqual([ACTIVE, ACTIVE, 1]);
+    emulator.clearFaults();
+    emulator.advanceTime(30_000);
+    expect([await call(), emulator.requests.at(-1).clientName]).toEqual([ACTIVE, "Renewed"]);
   });
 
   test("presents the version that the broker names, and keeps an id to its segment", async () => {
