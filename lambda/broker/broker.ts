@@ -1,11 +1,11 @@
 import { isWithin, secondsLeft } from "../core/clock.js";
 import { D1BrokerError } from "../core/errors.js";
-import { type DiagnoseReply, diagnoseReply, type TrialReply } from "../core/protocol.js";
-import { FORCED_EXCHANGE_INTERVAL_MS } from "./cache/decision.js";
+import { type DiagnoseReply, diagnoseReply, FORCED_EXCHANGE_INTERVAL_MS, type TrialReply } from "../core/protocol.js";
 import type { SharedCache } from "./cache/table/shared-cache.js";
 import { TokenCache } from "./cache/token-cache.js";
 import { type IssuerParts, issueToken } from "./issue/token-issuer.js";
 import { attemptTimeoutMs, type Call } from "./shared/call.js";
+import { runTrial } from "./trial.js";
 
 /** A diagnosis costs exchanges, so it is repeated for a while, but only for the same version of the secret. */
 interface RecentDiagnosis {
@@ -55,7 +55,7 @@ export class Broker {
     return reply;
   }
 
-  /** Tries an exchange with one version of the secret, and changes nothing. */
+  /** Tries an exchange with one version of the secret, and leaves the held token in service. */
   async tryCertificate(versionId: string, call: Call): Promise<TrialReply> {
     const nowMs = this.#parts.clock.now();
     const recent = this.#trialsAtMs.filter((atMs) => isWithin(nowMs, atMs, FORCED_EXCHANGE_INTERVAL_MS));
@@ -71,6 +71,8 @@ export class Broker {
       });
     }
     this.#trialsAtMs = [...recent, nowMs];
-    return (await import("./trial.js")).runTrial(this.#parts, versionId, call);
+    const reply = await runTrial(this.#parts, versionId, call);
+    if (reply.accepted || reply.error.stage === "exchange") await this.tokens.noteTrial(call);
+    return reply;
   }
 }

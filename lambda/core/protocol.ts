@@ -4,6 +4,9 @@ import { isRecord } from "./outside-data.js";
 
 const MAX_MIN_VALIDITY_SECONDS = 600;
 
+/** A caller can force an exchange, by reporting a token or by a diagnosis, only this often. */
+export const FORCED_EXCHANGE_INTERVAL_MS = 30_000;
+
 /** The event that asks for a token. */
 export interface TokenRequest {
   readonly correlationId?: string;

@@ -115,3 +115,16 @@ test("an outage of D1 does not try the next key", async () => {
   await failure(renew());
   expect(emulator.counts.exchanges).toBe(3);
 });
+
+test("a stand-in certificate's days are published only once it has got a token", async () => {
+  const { renew, storeCertificate, emulator, metric } = await startRenewing();
+  await storeCertificate("Old", { validity: { untilDays: 5 } });
+  await storeCertificate("Renewed");
+  emulator.injectFault("d1Token", { status: 400 });
+  await failure(renew());
+  expect([emulator.counts.exchanges, metric("CertificateDaysLeft")]).toEqual([2, [364]]);
+  emulator.clearFaults();
+  emulator.injectFault("d1Token", { status: 400, times: 1 });
+  await renew();
+  expect(metric("CertificateDaysLeft").at(-1)).toBe(4);
+});

@@ -4,7 +4,7 @@ import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { Turns } from "../../lambda/core/turns.js";
-import { createWorld } from "./world.js";
+import { connectionError, createWorld } from "./world.js";
 
 /** The route that answers 401 to every token. */
 export const BAD_ROUTE = "/always-401";
@@ -12,11 +12,17 @@ export const BAD_ROUTE = "/always-401";
 /**
  * Broker environments behind Lambda's routing, and clients made of the real client's parts, on a virtual clock.
  * `maxEnvironments: 1` queues invocations for one environment. `stray` is the share that go to any idle one, not the first.
+ * With `bound`, D1 takes a token only with the certificate that it was got with. `faults.api` drops connections.
  */
-export async function createFleet({ maxEnvironments = Number.POSITIVE_INFINITY, stray = 0.1, ...options } = {}) {
+export async function createFleet({
+  maxEnvironments = Number.POSITIVE_INFINITY,
+  stray = 0.1,
+  bound = false,
+  ...options
+} = {}) {
   const world = await createWorld(options);
   const { clock, random, faults, issued } = world;
-  const fleet = { ...world, revoked: new Set(), environments: [], coldStarts: 0, events: [], invoke, client };
+  const fleet = { ...world, environments: [], coldStarts: 0, events: [], invoke, client };
 
   async function run(environment, event) {
     environment.busy = true;
@@ -53,14 +59,19 @@ export async function createFleet({ maxEnvironments = Number.POSITIVE_INFINITY, 
   function client({ maxConnections = 128 } = {}) {
     const tokens = new TokenHolder(invoke, clock, 12_000);
     const identities = new IdentityHolder(new IdentitySource(world.readSecret, "d1-mtls", clock), clock, 12_000);
-    const made = { tokens, sent: [], fetch };
+    const made = { tokens, sent: [], presented: [], fetch };
     const transport = {
-      async send(_identity, { path, headers, onSend }) {
+      async send(identity, { path, headers, onSend }) {
         const token = headers.authorization.slice("Bearer ".length);
         made.sent = [...made.sent.slice(-1), token];
+        made.presented = [...made.presented.slice(-9), identity.versionId];
         onSend();
         await clock.sleep(50);
-        const accepted = path !== BAD_ROUTE && issued.get(token) > clock.now() && !fleet.revoked.has(token);
+        if (faults.api?.()) throw connectionError("close");
+        const refusal = world.refusalOf(identity);
+        if (refusal) return refusal;
+        const isLive = issued.get(token) > clock.now() && !fleet.revoked.has(token);
+        const accepted = path !== BAD_ROUTE && isLive && (!bound || world.boundTo.get(token) === identity.versionId);
         return { status: accepted ? 200 : 401, headers: {}, body: Buffer.alloc(0) };
       },
     };

@@ -5,7 +5,7 @@ import { SharedCache } from "../../lambda/broker/cache/table/shared-cache.js";
 import { createHandler } from "../../lambda/broker/handler.js";
 import { Certificates } from "../../lambda/broker/issue/certificates.js";
 import { kmsSigner } from "../../lambda/broker/issue/kms-signer.js";
-import { readError } from "../../lambda/core/errors.js";
+import { D1BrokerError, readError } from "../../lambda/core/errors.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { parseBrokerSettings } from "../../lambda/core/settings.js";
 import { VirtualClock } from "./virtual-clock.js";
@@ -29,11 +29,22 @@ export function awsError(name, httpStatusCode = 400) {
   return Object.assign(new Error(name), { name, $metadata: { httpStatusCode } });
 }
 
+export function connectionError(how) {
+  const code = how === "alert" ? "CLIENT_CERTIFICATE_REFUSED" : "D1_CONNECTION_CLOSED";
+  return new D1BrokerError({ code, stage: "connect", reason: "The connection ended." });
+}
+
 /**
  * The broker's own code on a virtual clock, for behaviour that takes hours. Each service answers after 20 ms, or as
  * `faults[service]` says: "hang", an error to throw, or for D1 a function that gives the reply.
  */
-export async function createWorld({ seed = 1, shared = false, expiresIn = 900, variables = {} } = {}) {
+export async function createWorld({
+  seed = 1,
+  shared = false,
+  expiresIn = 900,
+  variables = {},
+  endsOlder = false,
+} = {}) {
   const random = seededRandom(seed);
   const clock = new VirtualClock(random);
   const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
@@ -46,6 +57,14 @@ export async function createWorld({ seed = 1, shared = false, expiresIn = 900, v
     counts: { kms: 0, secret: 0, d1: 0, table: 0 },
     /** When each token that D1 issued expires. */
     issued: new Map(),
+    revoked: new Set(),
+    /** The version of the secret that each token was got with. */
+    boundTo: new Map(),
+    /** The secret's versions, the current one last. They differ in their ids alone. */
+    versions: ["1"],
+    /** How D1 refuses a version: "alert", "close" or "403". */
+    refused: new Map(),
+    refusalOf,
     assertions: [],
     logs: [],
     metrics: [],
@@ -65,17 +84,27 @@ export async function createWorld({ seed = 1, shared = false, expiresIn = 900, v
   const kms = {
     send: async ({ input }) => (await reach("kms")) ?? { Signature: sign("sha256", input.Message, privateKey) },
   };
-  async function readSecret({ VersionStage }) {
+  async function readSecret({ VersionId, VersionStage }) {
     await reach("secret");
-    if (VersionStage) throw awsError("ResourceNotFoundException");
-    return { VersionId: "1", SecretString: JSON.stringify({ cert: certificate, key }) };
+    const id = VersionId ?? world.versions.at(VersionStage ? -2 : -1);
+    if (!world.versions.includes(id)) throw awsError("ResourceNotFoundException");
+    const VersionStages = [id === world.versions.at(-1) ? "AWSCURRENT" : "AWSPREVIOUS"];
+    return { VersionId: id, VersionStages, SecretString: JSON.stringify({ cert: certificate, key }) };
   }
-  async function exchange(_identity, request) {
+  /** Throws or gives D1's answer to a certificate that it refuses. */
+  function refusalOf({ versionId }) {
+    const how = world.refused.get(versionId);
+    if (how === "alert" || how === "close") throw connectionError(how);
+    return how && { status: 403, headers: {}, body: Buffer.alloc(0) };
+  }
+  async function exchange(identity, request) {
     const assertion = new URLSearchParams(request.body).get("assertion");
     world.assertions.push(assertion);
-    const reply = (await reach("d1"))?.(assertion);
+    const reply = (await reach("d1"))?.(assertion) ?? refusalOf(identity);
     if (reply) return { headers: {}, ...reply, body: Buffer.from(reply.body ?? "") };
     const token = randomBytes(24).toString("base64url");
+    if (endsOlder) for (const older of world.issued.keys()) world.revoked.add(older);
+    world.boundTo.set(token, identity.versionId);
     world.issued.set(token, clock.now() + expiresIn * 1000);
     const body = Buffer.from(JSON.stringify({ access_token: token, expires_in: expiresIn }));
     return { status: 200, headers: {}, body };

@@ -1,7 +1,8 @@
 import { isWithin, secondsLeft } from "../../core/clock.js";
 import { amend, D1BrokerError } from "../../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../../core/freshness.js";
-import type { HeldToken } from "../shared/held-token.js";
+import { FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
+import { type HeldToken, requestedAtMs } from "../shared/held-token.js";
 import { backOffMs } from "./back-off.js";
 import type { Rejection, RenewalState } from "./renewal-state.js";
 
@@ -22,9 +23,6 @@ export type Answer =
 
 /** `fallback` is the token that will do if no better one comes. */
 export type Decision = Answer | { readonly action: "renew"; readonly fallback?: HeldToken };
-
-/** A caller can force an exchange, by reporting a token or by a diagnosis, only this often. */
-export const FORCED_EXCHANGE_INTERVAL_MS = 30_000;
 
 /** A minimum this close to a token's whole life would need an exchange for nearly every call. */
 const MIN_REUSE_MS = 5000;
@@ -48,9 +46,11 @@ function renewalBlockedBy({ token, failure }: RenewalState, need: Need, nowMs: n
 
 /** Whether this call should spend its time on replacing a token that is still fresh. */
 function wantsSuccessor(state: RenewalState, token: HeldToken, need: Need, nowMs: number): boolean {
-  const { failure, replacedAtMs } = state;
+  const { failure, replacedAtMs, triedAtMs } = state;
   const coolingDown = replacedAtMs !== undefined && isWithin(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
-  const replace = token.rejected === true && !coolingDown;
+  // If a new token ends older ones, a trial has ended this one, and the limit must not keep it in service.
+  const overtaken = triedAtMs !== undefined && triedAtMs > requestedAtMs(token);
+  const replace = token.rejected === true && (!coolingDown || overtaken);
   const due = need.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, need.renewBeforeMs);
   // While renewal is failing, a caller for whom the token works does not wait for another try.
   const bystander = !need.scheduled && need.rejection?.sha256 !== token.sha256;

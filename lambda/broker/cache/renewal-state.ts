@@ -14,6 +14,8 @@ export interface RenewalState {
   readonly failure?: RememberedFailure;
   /** When a rejected token was last replaced. */
   readonly replacedAtMs?: number;
+  /** When a certificate was last tried, for which D1 may have issued a token that nobody holds. */
+  readonly triedAtMs?: number;
 }
 
 /** A caller's word that D1 answered 401 to a token. */
@@ -30,7 +32,7 @@ export function withRejection(state: RenewalState, rejection: Rejection | undefi
 }
 
 export function withToken(state: RenewalState, token: HeldToken, nowMs: number): RenewalState {
-  return { token, replacedAtMs: state.token?.rejected ? nowMs : state.replacedAtMs };
+  return { token, replacedAtMs: state.token?.rejected ? nowMs : state.replacedAtMs, triedAtMs: state.triedAtMs };
 }
 
 export function withFailure(state: RenewalState, error: D1BrokerError, nowMs: number): RenewalState {
@@ -51,5 +53,6 @@ export function merge(a: RenewalState, b: RenewalState): RenewalState {
     token,
     failure: overtaken ? undefined : failure,
     replacedAtMs: later(a.replacedAtMs, b.replacedAtMs, Number),
+    triedAtMs: later(a.triedAtMs, b.triedAtMs, Number),
   };
 }

@@ -74,6 +74,12 @@ export class TokenCache {
     await this.#parts.shared?.publish(this.#state, call);
   }
 
+  /** Notes that a trial has got, or may have got, a token that is not kept. */
+  async noteTrial(call: Call): Promise<void> {
+    this.#state = { ...this.#state, triedAtMs: this.#parts.clock.now() };
+    await this.#parts.shared?.publish(this.#state, call);
+  }
+
   async #satisfy(need: Need, call: Call): Promise<Outcome> {
     const { clock, shared } = this.#parts;
     for (;;) {

@@ -1,6 +1,6 @@
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { refusalInError } from "../../core/http/certificate-refusal.js";
-import { summarise } from "../../core/identity/identity.js";
+import { type Identity, summarise } from "../../core/identity/identity.js";
 import type { Call } from "../shared/call.js";
 import type { HeldToken } from "../shared/held-token.js";
 import type { Certificates, ChosenIdentity } from "./certificates.js";
@@ -19,14 +19,18 @@ function mayBeCertificate(error: D1BrokerError, proven: boolean): boolean {
 
 async function exchangeWith(parts: IssuerParts, call: Call, choosing: Promise<ChosenIdentity>): Promise<HeldToken> {
   const { certificates, clock, telemetry } = parts;
-  const loading = choosing.then(({ identity }) => {
-    telemetry.metric("CertificateDaysLeft", summarise(identity.leaf, clock.now()).daysLeft);
+  const publishDaysLeft = ({ leaf }: Identity) =>
+    telemetry.metric("CertificateDaysLeft", summarise(leaf, clock.now()).daysLeft);
+  const loading = choosing.then(({ identity, insteadOf }) => {
+    if (!insteadOf) publishDaysLeft(identity);
     return identity;
   });
   const token = await tryKeys(parts, call, loading);
   const { identity, insteadOf } = await choosing;
   certificates.accepted = identity;
   if (insteadOf) {
+    // A stand-in's expiry matters only once it is in service.
+    publishDaysLeft(identity);
     telemetry.metric("IdentityFallbacks");
     const fields = { secretVersionId: identity.versionId, error: insteadOf.toJSON() };
     telemetry.log("warn", "using the last good identity", call, fields);

@@ -1,20 +1,20 @@
 import { Readable } from "node:stream";
-import { type Clock, withTimeout } from "../../core/clock.js";
+import { withTimeout } from "../../core/clock.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
-import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import { refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
+import { provesCertificate, refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { D1Token } from "../../core/protocol.js";
 import type { Turns } from "../../core/turns.js";
+import { issuedAtMs } from "../credentials/certificate-decision.js";
 import {
   type Asker,
   afterRefusal,
   afterRejection,
   type CredentialParts,
-  type Credentials,
   getCredentials,
 } from "../credentials/credentials.js";
 import type { EarlyAsk } from "../credentials/early-ask.js";
+import type { Credentials } from "../credentials/identity-holder.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES, preloadResponse } from "./api-response.js";
 import type { Transport } from "./connection-pool.js";
@@ -22,7 +22,6 @@ import type { Transport } from "./connection-pool.js";
 export interface ApiParts extends CredentialParts {
   readonly transport: Transport;
   readonly turns: Turns;
-  readonly clock: Clock;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
 }
@@ -35,8 +34,8 @@ const QUEUE_FIX = "Check whether D1 is slow. If it is not, make fewer calls at o
 const CLOCK_SLACK_MS = 1000;
 
 /** A replacement that the broker already had may have been ended along with the first token, so it earns one more try. */
-function predates({ expiresAt }: D1Token, startMs: number): boolean {
-  return Date.parse(expiresAt) - STANDARD_LIFETIME_MS < startMs - CLOCK_SLACK_MS;
+function predates(token: D1Token, startMs: number): boolean {
+  return issuedAtMs(token) < startMs - CLOCK_SLACK_MS;
 }
 
 /** One `fetch`. A request is sent again only when D1's answer shows that it was not carried out. */
@@ -107,7 +106,7 @@ class ApiCall {
     let outcome = await this.#send(credentials, signal);
     for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
       const better = await this.#recover(outcome, credentials, asker);
-      if (!better || this.#mayBeCarriedOut || this.#body instanceof Readable) break;
+      if (!better || !this.#canResend()) break;
       credentials = better;
       outcome = await this.#send(credentials, signal);
     }
@@ -115,7 +114,8 @@ class ApiCall {
     return outcome;
   }
 
-  async #send({ token, identity }: Credentials, signal: AbortSignal): Promise<HttpReply | D1BrokerError> {
+  async #send(credentials: Credentials, signal: AbortSignal): Promise<HttpReply | D1BrokerError> {
+    const { token, identity, unproven } = credentials;
     const { transport, clock, requestTimeoutMs } = this.#parts;
     const { url, method, headers } = this.#request;
     this.#stage = "connect";
@@ -137,6 +137,7 @@ class ApiCall {
       const reply = await withTimeout(clock, limit, (limited) => transport.send(identity, outgoing, limited));
       if (reply.status === 401 || refusalInReply(reply) === "certain") this.#mayBeCarriedOut = false;
       else this.#finalReply = reply;
+      if (unproven && provesCertificate(reply)) this.#parts.identities.prove(credentials);
       return reply;
     } catch (thrown) {
       signal.throwIfAborted();
@@ -150,7 +151,11 @@ class ApiCall {
     const failed = outcome instanceof D1BrokerError;
     if (!failed && outcome.status === 401) return afterRejection(this.#parts, used, asker);
     const refusal = failed ? refusalInError(outcome) : refusalInReply(outcome);
-    return refusal && afterRefusal(this.#parts, used, refusal, asker);
+    return refusal && afterRefusal(this.#parts, used, { refusal, canResend: this.#canResend() }, asker);
+  }
+
+  #canResend(): boolean {
+    return !this.#mayBeCarriedOut && !(this.#body instanceof Readable);
   }
 
   /** Even a GET can replace a card's CVV, so a request that may have arrived is never called safe to repeat. */

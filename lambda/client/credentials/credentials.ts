@@ -1,18 +1,13 @@
+import type { Clock } from "../../core/clock.js";
 import type { Refusal } from "../../core/http/certificate-refusal.js";
-import type { Identity } from "../../core/identity/identity.js";
-import type { D1Token } from "../../core/protocol.js";
-import type { IdentityHolder } from "./identity-holder.js";
+import { decideTrial } from "./certificate-decision.js";
+import type { Credentials, IdentityHolder } from "./identity-holder.js";
 import type { TokenHolder } from "./token-holder.js";
 
 export interface CredentialParts {
   readonly tokens: TokenHolder;
   readonly identities: IdentityHolder;
-}
-
-/** What a request to D1 needs. */
-export interface Credentials {
-  readonly token: D1Token;
-  readonly identity: Identity;
+  readonly clock: Clock;
 }
 
 /** The call that credentials are for. */
@@ -32,42 +27,49 @@ export async function getCredentials({ tokens, identities }: CredentialParts, as
   try {
     const token = await asking;
     asker.onStage?.("secret");
-    return { token, identity: await identities.get(token.secretVersionId, signal, prefetched) };
+    return await identities.pair(token, signal, prefetched);
   } finally {
     // Nothing is left running when Lambda freezes the process.
     await settled;
   }
 }
 
-/** Other credentials to try after a 401, if there are any. */
+/** Other credentials to try after a 401, if there are any. A token may be bound to the certificate that it was got with. */
 export async function afterRejection(parts: CredentialParts, used: Credentials, asker: Asker) {
   const { tokens, identities } = parts;
   asker.onStage?.("invoke");
   const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
   asker.onStage?.("secret");
-  // A token may be bound to a certificate that has been renewed since. A broker that names its version has seen to that.
-  const renewed = token.secretVersionId
-    ? undefined
-    : await identities.otherThan(used.identity, undefined, asker.signal);
-  const identity = renewed
-    ? identities.use(undefined, renewed)
-    : await identities.get(token.secretVersionId, asker.signal);
-  return token.accessToken === used.token.accessToken && !renewed ? undefined : { token, identity };
+  const named = token.secretVersionId;
+  const isNew = token.accessToken !== used.token.accessToken;
+  if (!named || (!isNew && named !== used.identity.versionId)) {
+    const other = await identities.otherThan({ ...used, token }, asker.signal);
+    if (other && (!named || other.versionId === named)) return identities.settle(token, other);
+  }
+  return isNew ? identities.pair(token, asker.signal) : undefined;
 }
 
-/** Other credentials for after a sign that the certificate was refused, if there are any. Later calls use them too. */
-export async function afterRefusal(parts: CredentialParts, used: Credentials, refusal: Refusal, asker: Asker) {
-  const { tokens, identities } = parts;
+/** A sign that D1 refused the certificate, and whether the request can go again in spite of it. */
+export interface Setback {
+  readonly refusal: Refusal;
+  readonly canResend: boolean;
+}
+
+/** Other credentials for after such a sign, if there are any. Later calls use them only if the broker names them. */
+export async function afterRefusal(parts: CredentialParts, used: Credentials, setback: Setback, asker: Asker) {
+  const { tokens, identities, clock } = parts;
   const named = used.token.secretVersionId;
-  const other = await identities.otherThan(used.identity, named, asker.signal);
+  const other = await identities.otherThan(used, asker.signal);
   if (!other) return undefined;
-  if (named && other.versionId !== named) {
-    // The current version may be the bad one. The broker can find out with an exchange, which harms no card.
-    const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
-    if (token.accessToken !== used.token.accessToken) {
-      return { token, identity: await identities.get(token.secretVersionId, asker.signal) };
-    }
-  }
-  if (named && refusal === "possible") return undefined;
-  return { token: used.token, identity: identities.use(named, other) };
+  const settled = !named || other.versionId === named ? identities.settle(used.token, other) : undefined;
+  if (!named) return settled;
+
+  // The broker can find out which version is good with an exchange, which harms no card.
+  const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
+  if (token.accessToken !== used.token.accessToken) return identities.pair(token, asker.signal);
+  if (settled) return settled;
+  const guess = { token, identity: other, unproven: true };
+  const trial = decideTrial(setback.refusal, token, setback.canResend, clock.now());
+  if (trial === "in the next call") identities.offer(guess);
+  return trial === "in this call" ? guess : undefined;
 }

@@ -1,24 +1,24 @@
 import { type Clock, isWithin } from "../../core/clock.js";
-import { type Identity, isCurrent } from "../../core/identity/identity.js";
+import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
+import type { Identity } from "../../core/identity/identity.js";
 import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
+import type { D1Token } from "../../core/protocol.js";
+import { type CertificateState, decideCertificate } from "./certificate-decision.js";
 import { SingleFlight } from "./single-flight.js";
 
-/** Where the broker names no version, a renewed certificate is picked up within this time. */
-const REREAD_MS = 300_000;
+/** What a request to D1 needs. */
+export interface Credentials {
+  readonly token: D1Token;
+  readonly identity: Identity;
+  /** The identity is a guess, which only this call holds. */
+  readonly unproven?: boolean;
+}
 
 /** After a sign that the certificate is the problem, the secret is read again, but no more often than this. */
 const STALE_INTERVAL_MS = 5000;
 
 /** How long another version stands in for a named one that could not be read. */
-const STAND_IN_MS = 30_000;
-
-/** The identity that goes with tokens that name `versionId`, or that name none. */
-interface Choice {
-  readonly versionId: string | undefined;
-  readonly identity: Identity;
-  readonly sinceMs: number;
-  readonly forMs: number;
-}
+const UNREAD_MS = 30_000;
 
 /** Holds the mTLS identity in the caller's own execution context. */
 export class IdentityHolder {
@@ -26,7 +26,7 @@ export class IdentityHolder {
   readonly #clock: Clock;
   readonly #timeoutMs: number;
   readonly #reads: SingleFlight<Identity>;
-  #choice?: Choice;
+  #state: CertificateState = {};
   /** The last read of the current version that a failure prompted. */
   #recheck?: { readonly atMs: number; readonly identity?: Identity };
 
@@ -39,55 +39,68 @@ export class IdentityHolder {
 
   /** On a cold start, reads the current version while the token is on its way: it is nearly always the named one. */
   prefetch(signal?: AbortSignal): Promise<Identity> | undefined {
-    return this.#choice ? undefined : this.#read(undefined, signal);
+    return this.#state.named || this.#state.standIn ? undefined : this.#read(undefined, false, signal);
   }
 
-  /** The version that the broker named, or else the one in use, or else the current one. */
-  async get(versionId: string | undefined, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Identity> {
-    const choice = this.#choice;
-    const held = this.#held();
-    const stands =
-      choice && choice.versionId === versionId && isWithin(this.#clock.now(), choice.sinceMs, choice.forMs);
-    if (held && stands) return held;
-
-    const current = () => prefetched ?? this.#read(undefined, signal);
+  /** A token with the identity that goes with it. */
+  async pair(token: D1Token, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Credentials> {
+    const decision = decideCertificate(this.#state, token, this.#clock.now());
+    if (decision.action !== "read") {
+      const unproven = decision.action === "try";
+      if (unproven) this.#state = { named: this.#state.named };
+      return { token, identity: decision.identity, unproven };
+    }
+    const { fallback } = decision;
+    const current = () => prefetched ?? this.#read(undefined, Boolean(fallback), signal);
     try {
-      if (versionId === undefined) return this.use(versionId, await current());
+      if (!token.secretVersionId) return this.settle(token, await current());
       // A read that is under way may be about to bring this very version.
       await prefetched?.catch(() => {});
-      return this.use(versionId, await this.#read(versionId, signal));
-    } catch {
+      return this.settle(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
+    } catch (error) {
       signal?.throwIfAborted();
-      // The one in use has been accepted by D1, which the current one may not be.
-      return this.use(versionId, held ?? (await current()), STAND_IN_MS);
+      if (!fallback && !token.secretVersionId) throw error;
+      if (!fallback) return { token, identity: await current(), unproven: true };
+      this.#standIn({ token, identity: fallback }, UNREAD_MS, true);
+      return { token, identity: fallback };
     }
   }
 
-  /** Makes an identity the one for tokens that name a version, or for those that name none until it is read again. */
-  use(versionId: string | undefined, identity: Identity, forMs = Number.POSITIVE_INFINITY): Identity {
-    this.#choice = { versionId, identity, sinceMs: this.#clock.now(), forMs: versionId ? forMs : REREAD_MS };
-    return identity;
+  /** Holds the version that a token names, or the current one if it names none. */
+  settle(token: D1Token, identity: Identity): Credentials {
+    this.#state = { named: { identity, sinceMs: this.#clock.now() } };
+    return { token, identity };
+  }
+
+  /** Has the next call try an identity. */
+  offer(credentials: Credentials): void {
+    this.#standIn(credentials, STANDARD_LIFETIME_MS, false);
+  }
+
+  /** Keeps a guess that D1 has answered: for the token's life, or until the named version is due to be read again. */
+  prove(credentials: Credentials): void {
+    const isRead = this.#source.known(credentials.token.secretVersionId);
+    this.#standIn(credentials, isRead ? STANDARD_LIFETIME_MS : UNREAD_MS, true);
   }
 
   /** After a sign that D1 does not take an identity: the named one if it was only standing in, or else the current one. */
-  async otherThan(used: Identity, versionId: string | undefined, signal?: AbortSignal): Promise<Identity | undefined> {
-    const named = this.#source.known(versionId);
-    if (named && named !== used) return named;
+  async otherThan({ token, identity: used }: Credentials, signal?: AbortSignal): Promise<Identity | undefined> {
+    const named = this.#source.known(token.secretVersionId);
+    if (named && named.versionId !== used.versionId) return named;
     if (!this.#recheck || !isWithin(this.#clock.now(), this.#recheck.atMs, STALE_INTERVAL_MS)) {
-      const identity = await this.#read(undefined, signal).catch(() => signal?.throwIfAborted() ?? undefined);
+      const identity = await this.#read(undefined, true, signal).catch(() => signal?.throwIfAborted() ?? undefined);
       this.#recheck = { atMs: this.#clock.now(), identity };
     }
     const { identity } = this.#recheck;
     return identity?.versionId === used.versionId ? undefined : identity;
   }
 
-  #held(): Identity | undefined {
-    const identity = this.#choice?.identity;
-    return identity && isCurrent(identity.leaf, this.#clock.now()) ? identity : undefined;
+  #standIn({ token: { accessToken }, identity }: Credentials, forMs: number, proven: boolean): void {
+    this.#state = { ...this.#state, standIn: { identity, accessToken, sinceMs: this.#clock.now(), forMs, proven } };
   }
 
-  #read(versionId: string | undefined, signal?: AbortSignal): Promise<Identity> {
-    const timeoutMs = this.#held() ? Math.min(FALLBACK_READ_MS, this.#timeoutMs) : this.#timeoutMs;
+  #read(versionId: string | undefined, hasFallback: boolean, signal?: AbortSignal): Promise<Identity> {
+    const timeoutMs = hasFallback ? Math.min(FALLBACK_READ_MS, this.#timeoutMs) : this.#timeoutMs;
     const version = versionId === undefined ? {} : { VersionId: versionId };
     return this.#reads.run(versionId ?? "", (shared) => this.#source.load(version, timeoutMs, shared), signal);
   }

@@ -25,6 +25,11 @@ export function refusalInReply({ status, body }: HttpReply): Refusal | undefined
   return status === 403 && !(isRecord(json) && (json.error ?? json.errorCode)) ? "possible" : undefined;
 }
 
+/** Whether a reply can only have come from behind the check of the certificate. */
+export function provesCertificate(reply: HttpReply): boolean {
+  return reply.status < 500 && reply.status !== 400 && reply.status !== 401 && !refusalInReply(reply);
+}
+
 export function refusalInError({ code }: D1BrokerError): Refusal | undefined {
   if (code === "CLIENT_CERTIFICATE_REFUSED") return "certain";
   // A version of the secret brings its own serverCa, so another version may trust the server.

@@ -29,8 +29,8 @@ export function itemId({ environment, issuerId, subject, origin }: BrokerSetting
 }
 
 export function encodeItem(id: string, { state, lease }: SharedItem): string {
-  const { token, failure, replacedAtMs } = state;
-  return JSON.stringify({ formatVersion: FORMAT_VERSION, id, token, failure, replacedAtMs, lease });
+  const { token, failure, replacedAtMs, triedAtMs } = state;
+  return JSON.stringify({ formatVersion: FORMAT_VERSION, id, token, failure, replacedAtMs, triedAtMs, lease });
 }
 
 function isPast(value: unknown, nowMs: number): value is number {
@@ -74,8 +74,8 @@ export function decodeItem(id: string, content: string, nowMs: number): SharedIt
   const failure = decodeFailure(json.failure, nowMs);
   const lease = decodeLease(json.lease, nowMs);
   if ((json.token && !token) || (json.failure && !failure) || (json.lease && !lease)) return "corrupt";
-  return {
-    state: { token, failure, replacedAtMs: isPast(json.replacedAtMs, nowMs) ? json.replacedAtMs : undefined },
-    lease,
-  };
+  const [replacedAtMs, triedAtMs] = [json.replacedAtMs, json.triedAtMs].map((at) =>
+    isPast(at, nowMs) ? at : undefined,
+  );
+  return { state: { token, failure, replacedAtMs, triedAtMs }, lease };
 }
