@@ -44,3 +44,12 @@ export function callAws(service, target, input, path = "/") {
   const authorization = `AWS4-HMAC-SHA256 Credential=${env.AWS_ACCESS_KEY_ID}/${scope.join("/")}, SignedHeaders=${names}, Signature=${signature}`;
   return send(env.AWS_ENDPOINT_URL + path, { headers: { ...headers, authorization }, body });
 }
+
+/** A token from the broker, and the certificate and key from the secret. */
+export async function getCredentials() {
+  const [{ accessToken }, secret] = await Promise.all([
+    callAws("lambda", undefined, {}, `/2015-03-31/functions/${env.D1_BROKER_FUNCTION}/invocations`),
+    callAws("secretsmanager", "secretsmanager.GetSecretValue", { SecretId: env.D1_MTLS_SECRET_ID }),
+  ]);
+  return { accessToken, identity: JSON.parse(secret.SecretString) };
+}

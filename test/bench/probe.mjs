@@ -14,9 +14,11 @@ process.on("message", async (order) => {
   const startMs = performance.now();
   handler ??= (path.endsWith(".mjs") ? await import(path) : createRequire(path)(path)).handler;
   const loadMs = performance.now() - startMs;
+  let reply;
   for (let call = 0; call < order.calls; call++) {
-    const { accessToken, state } = await handler({}, context);
-    if (!accessToken && state !== "ACTIVE") throw new Error("The contender gave neither a token nor a card.");
+    reply = await handler({}, context);
+    if (!reply.accessToken && reply.state !== "ACTIVE")
+      throw new Error("The contender gave neither a token nor a card.");
   }
   const ms = performance.now() - startMs;
   if (order.collect) {
@@ -25,7 +27,14 @@ process.on("message", async (order) => {
     globalThis.gc();
   }
   const { rss, heapUsed, heapTotal } = process.memoryUsage();
-  process.send({ ms, loadMs, rssMb: rss / 2 ** 20, heapMb: heapUsed / 2 ** 20, reservedMb: heapTotal / 2 ** 20 });
+  process.send({
+    reply,
+    ms,
+    loadMs,
+    rssMb: rss / 2 ** 20,
+    heapMb: heapUsed / 2 ** 20,
+    reservedMb: heapTotal / 2 ** 20,
+  });
 });
 process.on("disconnect", () => process.exit());
 process.send("ready");

@@ -1,4 +1,4 @@
-// npm run bench [-- caller cold warm soak client decrypt fleet outages reader]
+// npm run bench [-- part ...], with the parts that suite.mjs lists
 import { build } from "esbuild";
 
 const common = { bundle: true, platform: "node", target: "node24", outdir: "dist/bench", logLevel: "warning" };
