@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join, resolve } from "node:path";
 import { expect, onTestFinished } from "vitest";
@@ -21,6 +21,22 @@ export function unpack(spec) {
   }
   return join(folder, "package");
 }
+
+/** Installs packages in a folder of their own, which also sees this package and its tools, and gives that folder. */
+export function install(name, ...specs) {
+  const folder = resolve("node_modules/.cache/interop", name);
+  mkdirSync(folder, { recursive: true });
+  writeFileSync(join(folder, "package.json"), "{}");
+  execFileSync("npm", ["install", "--ignore-scripts", "--no-audit", "--no-fund", "--silent", ...specs], {
+    cwd: folder,
+  });
+  const own = join(folder, "node_modules/d1-token-broker");
+  for (const path of ["package.json", "dist"]) cpSync(path, join(own, path), { recursive: true });
+  return folder;
+}
+
+/** The Node.js that Lambda runs. Several of the tools need it too. */
+export const node24 = () => execFileSync("npx", ["--yes", "node@24", "-p", "process.execPath"]).toString().trim();
 
 export async function freePort() {
   const { port, close } = await listen(createServer());
