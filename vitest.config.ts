@@ -1,15 +1,21 @@
 import { defineConfig } from "vitest/config";
 
-/** These need the registry or other people's programs, so they run apart: npm run test:package, npm run test:interop. */
-const CHECKS = ["package", "interop"];
+const FILES = {
+  // These need the registry or other people's programs, so they run apart.
+  package: "test/package/*.check.ts",
+  interop: "test/interop/*.check.ts",
+  // The seeded tests, with all their runs.
+  long: "test/**/*{simulation,sequences}.test.ts",
+};
 
 export default defineConfig(({ mode }) => ({
   test: {
-    include: [CHECKS.includes(mode) ? `test/${mode}/*.check.ts` : "test/**/*.test.ts"],
+    include: [FILES[mode] ?? "test/**/*.test.ts"],
+    env: { LONG_TESTS: String(mode === "long") },
     setupFiles: ["test/support/offline.ts"],
-    // Tests start real processes whose timeouts are real, so they must not compete for the processor.
-    fileParallelism: false,
-    testTimeout: mode === "package" ? 600_000 : 60_000,
+    // Tests start real processes whose timeouts are real. Most of their time is waiting, but more would compete.
+    maxWorkers: mode === "package" ? 1 : 2,
+    testTimeout: mode === "package" || mode === "long" ? 600_000 : 60_000,
     hookTimeout: 600_000,
   },
 }));

@@ -1,11 +1,15 @@
 import { expect, test } from "vitest";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 import { BAD_ROUTE, createFleet, rideOut } from "../support/fleet.js";
+import { IS_LONG } from "../support/seeds.js";
 import { MINUTE, times } from "../support/stack.js";
 import { awsError } from "../support/world.js";
 
 const HOURS = 12;
 const CALLERS = 15;
+
+/** Starting moments, spread over the time between two renewals. */
+const PHASES = IS_LONG ? times(16, Number) : [0, 13];
 
 const FAULTS = [
   ["kms", "hang"],
@@ -104,38 +108,43 @@ async function simulate(options) {
   return { fleet, totals, broken };
 }
 
-test.each([
+const RUNS = [
+  { seed: 4, shared: true, badRoute: true },
   { seed: 1, shared: false, badRoute: false },
   { seed: 2, shared: false, badRoute: true },
   { seed: 3, shared: true, badRoute: false },
-  { seed: 4, shared: true, badRoute: true },
-])("12 hours of random faults fail no call that has a good token within reach, %j", async (options) => {
-  const { fleet, totals, broken } = await simulate(options);
+];
 
-  expect([...broken]).toEqual([]);
-  expect(fleet.longestInvocationMs).toBeLessThan(10_000);
-  expect(totals.served).toBeGreaterThan(7000);
-  expect(totals.failed).toBeGreaterThan(0);
-  expect(totals.faults).toBeGreaterThan(12);
-  expect(fleet.coldStarts).toBeGreaterThan(12);
+test.each(IS_LONG ? RUNS : RUNS.slice(0, 1))(
+  "12 hours of random faults fail no call that has a good token within reach, %j",
+  async (options) => {
+    const { fleet, totals, broken } = await simulate(options);
 
-  // A healthy fleet renews at most eight times an hour, and a failing one makes three attempts in 30 s.
-  const { issued, counts } = fleet;
-  const forced = totals.revocations + (options.badRoute ? HOURS * 120 : 0);
-  const alone = options.shared ? 0 : 2 * fleet.coldStarts;
-  expect(issued.size).toBeLessThanOrEqual(HOURS * 8 + forced + alone);
-  expect(counts.d1).toBeLessThanOrEqual(issued.size + (totals.faultMs / 30_000) * 3);
+    expect([...broken]).toEqual([]);
+    expect(fleet.longestInvocationMs).toBeLessThan(10_000);
+    expect(totals.served).toBeGreaterThan(7000);
+    expect(totals.failed).toBeGreaterThan(0);
+    expect(totals.faults).toBeGreaterThan(12);
+    expect(fleet.coldStarts).toBeGreaterThan(12);
 
-  const runs = new Set(fleet.logs.join(" ").match(/[\w+/-]{24,}/g));
-  const secrets = [
-    ...issued.keys(),
-    ...fleet.assertions.flatMap((jwt) => jwt.split(".").slice(1)),
-    ...fleet.key.split("\n").slice(1, -2),
-  ];
-  const text = [...runs].filter((run) => !/^[0-9a-f-]{36}$/.test(run)).join(" ");
-  expect(fleet.logs.length).toBeGreaterThan(1000);
-  expect(secrets.filter((secret) => text.includes(secret))).toEqual([]);
-});
+    // A healthy fleet renews at most eight times an hour, and a failing one makes three attempts in 30 s.
+    const { issued, counts } = fleet;
+    const forced = totals.revocations + (options.badRoute ? HOURS * 120 : 0);
+    const alone = options.shared ? 0 : 2 * fleet.coldStarts;
+    expect(issued.size).toBeLessThanOrEqual(HOURS * 8 + forced + alone);
+    expect(counts.d1).toBeLessThanOrEqual(issued.size + (totals.faultMs / 30_000) * 3);
+
+    const runs = new Set(fleet.logs.join(" ").match(/[\w+/-]{24,}/g));
+    const secrets = [
+      ...issued.keys(),
+      ...fleet.assertions.flatMap((jwt) => jwt.split(".").slice(1)),
+      ...fleet.key.split("\n").slice(1, -2),
+    ];
+    const text = [...runs].filter((run) => !/^[0-9a-f-]{36}$/.test(run)).join(" ");
+    expect(fleet.logs.length).toBeGreaterThan(1000);
+    expect(secrets.filter((secret) => text.includes(secret))).toEqual([]);
+  },
+);
 
 test.each([1, 10, 20].flatMap((seconds) => [false, true].map((shared) => [seconds, shared])))(
   "a route that answers 401 every %i s fails no cold call (shared cache: %s)",
@@ -158,7 +167,7 @@ const SETUPS = [{ maxEnvironments: 1 }, { shared: true }];
 test.each(Object.keys(OUTAGES).flatMap((kind) => SETUPS.map((setup) => [kind, setup])))(
   "five minutes of %s fail no call at any phase, with %j",
   async (kind, setup) => {
-    for (const seed of times(16, (index) => index)) {
+    for (const seed of PHASES) {
       const outage = { outageMs: 5 * MINUTE, phaseMs: seed * 31_000, fault: OUTAGES[kind] };
       const { calls, failedAtMs } = await rideOut({ ...outage, ...setup, seed });
       expect([calls > 150, failedAtMs]).toEqual([true, []]);
@@ -167,7 +176,7 @@ test.each(Object.keys(OUTAGES).flatMap((kind) => SETUPS.map((setup) => [kind, se
 );
 
 test("in a long outage, the alarm's condition is met three minutes before the first call fails", async () => {
-  for (const seed of times(16, (index) => index)) {
+  for (const seed of PHASES) {
     const outage = { outageMs: 16 * MINUTE, phaseMs: seed * 31_000, fault: OUTAGES.hang, shared: true, seed };
     const { failedAtMs, renewalFailedAtMs } = await rideOut(outage);
     const periodOf = (atMs) => Math.floor(atMs / (2 * MINUTE));

@@ -8,6 +8,7 @@ import { certRequest } from "../../../infra/cli/cert/request.js";
 import { certRollback } from "../../../infra/cli/cert/rollback.js";
 import { SecretsManager } from "../../../infra/emulator/aws/secrets-manager.js";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
+import { IS_LONG } from "../../support/seeds.js";
 import { temporaryFolder, times } from "../../support/stack.js";
 import { awsError, SETTINGS } from "../../support/world.js";
 
@@ -128,7 +129,7 @@ test("no sequence of commands, stopped anywhere or run side by side, loses a key
       for (const csr of desk.csrs.keys())
         expect(await desk.run({ command: "import", accepted: true, csr })).toBeDefined();
     }),
-    { numRuns: 250 },
+    { numRuns: IS_LONG ? 250 : 40 },
   );
 });
 
