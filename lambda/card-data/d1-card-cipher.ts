@@ -2,10 +2,11 @@ import { CompactEncrypt } from "jose/jwe/compact/encrypt";
 import { asBrokerError, D1BrokerError } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
 import { checkTimeout, type KeySetting } from "../core/settings.js";
-import { KeyAgreement } from "./key-agreement.js";
+import { type KeyAgreement, kmsKeyAgreement } from "./key-agreement.js";
 import { openJwe } from "./open-jwe.js";
 import { type D1CardCipherOptions, decryptionKeysOf, type EncryptionKey, encryptionKeyOf } from "./options.js";
 import { MAX_JWE_LENGTH, PROFILE, parseJwe } from "./parse-jwe.js";
+import { toJson } from "./to-json.js";
 
 /** Options of `D1CardCipher.decrypt`. */
 export interface DecryptOptions {
@@ -13,30 +14,16 @@ export interface DecryptOptions {
   readonly signal?: AbortSignal;
 }
 
-function toJson(data: unknown): string {
-  let json: string | undefined;
-  try {
-    json = JSON.stringify(data);
-  } catch {
-    // JSON's own message may quote the data.
-  }
-  if (json?.startsWith("{") || json?.startsWith("[")) return json;
-  throw invalidRequest(
-    "The data is not an object that JSON can hold.",
-    "Pass the fields themselves, as in { pan, exp }.",
-  );
-}
-
 /** Encrypts and decrypts D1's `encryptedData`. It keeps nothing from one call to the next but its keys' names. */
 export class D1CardCipher {
   readonly #options: D1CardCipherOptions;
-  readonly #agreement: KeyAgreement;
+  readonly #derive: KeyAgreement;
   #encryptionKey?: EncryptionKey;
   #decryptionKeys?: readonly KeySetting[];
 
   constructor(options: D1CardCipherOptions = {}) {
     this.#options = options;
-    this.#agreement = new KeyAgreement(options.kms, checkTimeout("timeoutMs", options.timeoutMs ?? 5000));
+    this.#derive = kmsKeyAgreement(options.kms, checkTimeout("timeoutMs", options.timeoutMs ?? 5000));
   }
 
   /**
@@ -82,6 +69,6 @@ export class D1CardCipher {
       const reason = `The JWE is for ${shown ? `the kid "${parsed.kid}"` : "another kid"}, and the decryption keys are ${known}.`;
       throw new D1BrokerError({ code: "JWE_KEY_UNKNOWN", stage: "decrypt", reason });
     }
-    return openJwe(parsed, await this.#agreement.derive(key.keyArn, parsed.epk, signal)) as T;
+    return openJwe(parsed, await this.#derive(key.keyArn, parsed.epk, signal)) as T;
   }
 }

@@ -35,23 +35,31 @@ export function invalidJwe(problem: string, fix?: string): D1BrokerError {
   return new D1BrokerError({ code: "JWE_INVALID", stage: "decrypt", reason: `The JWE ${problem}.`, fix });
 }
 
-/** Node skips what is not base64, so the text must be what the bytes encode to. */
+/** Node skips what is not base64, so the text must be what the bytes encode to. Some senders pad it. */
 function decode(name: string, text: unknown, length?: number): Buffer {
   const bytes = Buffer.from(typeof text === "string" ? text : "", "base64url");
-  if (bytes.toString("base64url") !== text) throw invalidJwe(`has no base64url as its ${name}`);
+  const plain = bytes.toString("base64url");
+  const padded = plain.padEnd(Math.ceil(plain.length / 4) * 4, "=");
+  if (text !== plain && text !== padded) throw invalidJwe(`has no base64url as its ${name}`);
   if (length === undefined || bytes.length === length) return bytes;
   throw invalidJwe(`has ${bytes.length} bytes as its ${name}, and not ${length}`);
+}
+
+/** Senders that write a coordinate as a big integer drop its leading zeros, or put a sign byte before it. */
+function readCoordinate(name: string, text: unknown): Buffer {
+  const bytes = decode(name, text);
+  const isSigned = bytes.length === COORDINATE_BYTES + 1 && bytes[0] === 0;
+  if (!bytes.length || (bytes.length > COORDINATE_BYTES && !isSigned)) {
+    throw invalidJwe(`has ${bytes.length} bytes as its ${name}, and not ${COORDINATE_BYTES}`);
+  }
+  return Buffer.concat([Buffer.alloc(COORDINATE_BYTES), bytes]).subarray(-COORDINATE_BYTES);
 }
 
 function readEphemeralKey(epk: unknown): Buffer {
   if (!isRecord(epk) || epk.kty !== "EC" || epk.crv !== "P-256" || "d" in epk) {
     throw invalidJwe("has no public P-256 key as its epk");
   }
-  const point = Buffer.concat([
-    UNCOMPRESSED,
-    decode("epk.x", epk.x, COORDINATE_BYTES),
-    decode("epk.y", epk.y, COORDINATE_BYTES),
-  ]);
+  const point = Buffer.concat([UNCOMPRESSED, readCoordinate("epk.x", epk.x), readCoordinate("epk.y", epk.y)]);
   try {
     // OpenSSL checks the point as it converts it. One off the curve could draw out the private key.
     ECDH.convertKey(point, "prime256v1");

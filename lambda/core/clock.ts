@@ -57,7 +57,7 @@ export interface TimeLimit {
   /** Ends the wait early, with the signal's own reason. */
   readonly signal?: AbortSignal;
   /** Makes the error, for work that knows better how far it got. */
-  readonly onTimeout?: () => D1BrokerError;
+  readonly onTimeout?: () => D1BrokerError | undefined;
 }
 
 /** Runs work under a time limit. The promise settles on time even if the work ignores its signal. */

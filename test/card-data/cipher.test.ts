@@ -1,13 +1,15 @@
 import { createPrivateKey, createPublicKey, diffieHellman, generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { inspect, isDeepStrictEqual } from "node:util";
+import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { CompactEncrypt, compactDecrypt } from "jose";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Kms } from "../../infra/emulator/aws/kms.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
 import { concatKdf } from "../../lambda/card-data/open-jwe.js";
-import { failure, startStack } from "../support/stack.js";
+import { BENDS, sealBent } from "../support/bent-jwe.js";
+import { failure, startStack, times } from "../support/stack.js";
 
 const CARD = { pan: "4111111111111111", exp: "1230" };
 const thales = generateKeyPairSync("ec", { namedCurve: "P-256" });
@@ -57,6 +59,17 @@ describe("encrypt", () => {
     );
   });
 
+  test("takes what JSON holds whole: optional fields, dates, and objects of any class or realm", async () => {
+    class Card {
+      pan = CARD.pan;
+    }
+    const bare = Object.assign(Object.create(null), { empty: Object.create(null) });
+    const more = { none: null, empty: {}, foreign: runInNewContext("({ a: {} })"), own: { toJSON: () => "x" } };
+    const value = { card: new Card(), name: undefined, at: new Date(0), rate: 1.5, bare, ...more };
+    const { plaintext } = await compactDecrypt(await cipher.encrypt(value), thales.privateKey);
+    expect(Buffer.from(plaintext).toString()).toBe(JSON.stringify(value));
+  });
+
   const circular = { [CARD.pan]: {} };
   circular[CARD.pan].again = circular;
 
@@ -64,6 +77,21 @@ describe("encrypt", () => {
     ["a string", JSON.stringify(CARD), "not an object"],
     ["nothing", undefined, "not an object"],
     ["a circle", circular, "not an object"],
+    ["a promise", Promise.resolve(CARD), "The data is a promise"],
+    ["a promise inside", { cards: [{ pan: Promise.resolve(CARD.pan) }] }, "The field pan is a promise"],
+    ["a map", new Map(Object.entries(CARD)), "JSON leaves out"],
+    ["a set under a card number", { [CARD.pan]: new Set([1]) }, "A value in the data is a built-in"],
+    ["an error", { cause: Object.assign(new Error(CARD.pan), { code: 1 }) }, "JSON leaves out"],
+    ["a response", new Response(CARD.pan), "no fields that JSON can see"],
+    ["getters on a class", Object.create(CARD), "no fields that JSON can see"],
+    ["a buffer", { pan: Buffer.from(CARD.pan) }, "binary data"],
+    ["a function", { pan: () => CARD.pan }, "is a function"],
+    ["a bigint", { pan: BigInt(CARD.pan) }, "is a bigint"],
+    ["a long number", { pan: Number(`${CARD.pan}123`) }, "too long to be exact"],
+    ["NaN", { exp: Number("12/30") }, "not a finite number"],
+    ["an invalid date", { at: new Date("soon") }, "no value"],
+    ["a gap", { cards: [undefined] }, "a gap"],
+    ["only undefined fields", { pan: undefined }, "Every field is undefined"],
     ["too much", { ...CARD, name: "x".repeat(6100) }, "8192 characters"],
   ])("refuses %s without quoting it", async (_, value, cause) => {
     const error = await failure(cipher.encrypt(value));
@@ -109,6 +137,11 @@ describe("decrypt", () => {
       const [apu, apv] = [header.apu, header.apv].map((party) => Buffer.from(party ?? "", "base64url"));
       expect(concatKdf(diffieHellman(pair), header.enc, keyBits, { apu, apv }).toString("base64url")).toBe(cek);
     }
+  });
+
+  test.each(Object.keys(BENDS))("opens a JWE with %s", async (bend) => {
+    const { cipher, keys } = start();
+    expect(await cipher.decrypt(sealBent(keys[0], JSON.stringify(CARD), bend))).toEqual(CARD);
   });
 
   test("any changed byte is refused, or leaves the result the same", async () => {
@@ -157,7 +190,10 @@ describe("decrypt", () => {
     ["no base64url as its apu", withHeader({ apu: "a b" })],
     ["no public P-256 key", withHeader(() => ({ crv: "P-384" }))],
     ["no public P-256 key", withHeader(({ x }) => ({ d: x }))],
-    ["31 bytes as its epk.x", withHeader(() => ({ x: base64url(Buffer.alloc(31, 1)) }))],
+    ["33 bytes as its epk.x", withHeader(() => ({ x: base64url(Buffer.alloc(33, 1)) }))],
+    ["0 bytes as its epk.y", withHeader(() => ({ y: "" }))],
+    ["no base64url as its epk.x", withHeader(({ x }) => ({ x: `${x}==` }))],
+    ["not a point on P-256", withHeader(() => ({ x: base64url(Buffer.alloc(31, 1)) }))],
     ["not a point on P-256", withHeader(({ x }) => ({ y: x }))],
     ["not a point on P-256", withHeader(() => ({ x: base64url(Buffer.alloc(32)), y: base64url(Buffer.alloc(32)) }))],
     ["has an encrypted key", withPart(1, "key")],
@@ -232,6 +268,36 @@ describe("on the emulator", () => {
       stage: "decrypt",
       message: expect.stringContaining(text),
     });
+  });
+
+  test("KMS throttling for a second and a half is waited out, and a burst does not multiply the requests", async () => {
+    const { cipher, jwe, emulator, servers } = await startCards();
+    let [requests, mostOpen] = [0, 0];
+    servers.awsServer.on("request", () => {
+      requests++;
+      mostOpen = Math.max(mostOpen, servers.awsListener.sockets.size);
+    });
+    setTimeout(emulator.injectFault("kms", { errorName: "ThrottlingException" }), 1500);
+    const patient = new D1CardCipher({ env: emulator.env, timeoutMs: 30_000 });
+    const all = await Promise.all([cipher, ...times(199, () => patient)].map((one) => one.decrypt(jwe)));
+    expect([all, mostOpen <= 64]).toEqual([times(200, () => CARD), true]);
+    expect(requests).toBeLessThan(200 + 64 * 7);
+  });
+
+  test.each([
+    ["the short path", {}],
+    ["the SDK", { AWS_LAMBDA_INITIALIZATION_TYPE: "snap-start" }],
+  ])("%s keeps its connection, but not through a freeze", async (_, variables) => {
+    const { cipher, jwe, servers } = await startCards();
+    for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
+    let opened = 0;
+    servers.awsServer.on("connection", () => opened++);
+    for (const _ of times(20, String)) await cipher.decrypt(jwe);
+    expect(opened).toBe(1);
+    vi.setSystemTime(Date.now() + 5000);
+    onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
+    await cipher.decrypt(jwe);
+    await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
   });
 
   test("a signal ends the wait with its own reason", async () => {

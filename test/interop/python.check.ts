@@ -6,6 +6,7 @@ import { resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
+import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { refuseCertificate } from "../support/refusals.js";
@@ -165,6 +166,12 @@ describe("jwcrypto", () => {
     });
     const pem = privateKey.export({ format: "pem", type: "pkcs8" });
     expect(JSON.parse(await peer({ pem, jwe: await cipher.encrypt(card) }))).toEqual(card);
+  });
+
+  test.each(Object.keys(BENDS).filter((bend) => bend !== "padded parts"))("also opens a JWE with %s", async (bend) => {
+    const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+    const jwe = sealBent({ keyId: "k", publicKey }, JSON.stringify(card), bend);
+    expect(JSON.parse(await peer({ pem: privateKey.export({ format: "pem", type: "pkcs8" }), jwe }))).toEqual(card);
   });
 
   test.each([{}, { apu: "VGhhbGVz", apv: "QmFuaw" }])(

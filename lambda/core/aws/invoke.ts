@@ -1,6 +1,6 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
+import { sdkClients } from "./kept-connections.js";
 import { loadLambdaSdk } from "./load-sdk.js";
-import { sdkOptions } from "./sdk-options.js";
 import { directTarget, sendDirect } from "./short-path.js";
 
 /** Calls Invoke once, and throws as the SDK does. */
@@ -11,7 +11,7 @@ export type Invoke = (
 
 /** Invoke through a client that was passed in, or else by the short path, or else through the SDK. */
 export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invoke {
-  let client = given;
+  const clientFor = sdkClients(given);
   return async (input, abortSignal) => {
     const target = given ? undefined : directTarget("lambda", input.FunctionName);
     if (target) {
@@ -21,7 +21,6 @@ export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invok
       return { Payload: body, FunctionError: headers["x-amz-function-error"]?.toString() };
     }
     const sdk = await loadLambdaSdk();
-    client ??= new sdk.LambdaClient(sdkOptions(input.FunctionName));
-    return client.send(new sdk.InvokeCommand(input), { abortSignal });
+    return clientFor(sdk.LambdaClient, input.FunctionName).send(new sdk.InvokeCommand(input), { abortSignal });
   };
 }

@@ -1,10 +1,15 @@
-// The short path to AWS: two signed requests, for the plain case in which the SDK would add nothing but its loading time.
+// The short path to AWS: signed requests, for the plain case in which the SDK would add nothing but its loading time.
 import { createHash } from "node:crypto";
 import aws4 from "aws4";
 import { isRecord, parseJson } from "../outside-data.js";
+import { keptAgent } from "./kept-connections.js";
 import { regionOf } from "./sdk-options.js";
 
-const ENDPOINT_VARIABLES = { lambda: "AWS_ENDPOINT_URL_LAMBDA", secretsmanager: "AWS_ENDPOINT_URL_SECRETS_MANAGER" };
+const ENDPOINT_VARIABLES = {
+  kms: "AWS_ENDPOINT_URL_KMS",
+  lambda: "AWS_ENDPOINT_URL_LAMBDA",
+  secretsmanager: "AWS_ENDPOINT_URL_SECRETS_MANAGER",
+};
 
 /** Each of these changes where the SDK goes or whose credentials it takes. */
 const SDK_ONLY = [
@@ -106,20 +111,20 @@ function serviceError({ status, headers, body }: DirectReply): Error {
   });
 }
 
-/** Sends one request on a connection of its own, and throws as the SDK does. */
+/** Sends one request, and throws as the SDK does. */
 export async function sendDirect(
   target: DirectTarget,
   request: DirectRequest,
   signal: AbortSignal,
 ): Promise<DirectReply> {
-  const http = process.getBuiltinModule(target.endpoint.protocol === "https:" ? "node:https" : "node:http");
+  const module = target.endpoint.protocol === "https:" ? "node:https" : "node:http";
+  const http = process.getBuiltinModule(module);
   const options = {
     method: "POST",
     path: request.path,
     // A tracer may rewrite the trace headers on the way out, so they are not signed.
     headers: { ...sign(target, request), ...traceHeaders() },
-    agent: false,
-    rejectUnauthorized: true,
+    agent: keptAgent(module),
     signal,
   };
   const reply = await new Promise<DirectReply>((resolve, reject) => {
@@ -135,4 +140,18 @@ export async function sendDirect(
   });
   if (reply.status >= 300) throw serviceError(reply);
   return reply;
+}
+
+/** Sends an operation of the AWS JSON protocol, and gives the members of its reply. */
+export async function sendJson(target: DirectTarget, operation: string, input: object, signal: AbortSignal) {
+  const headers = { "content-type": "application/x-amz-json-1.1", "x-amz-target": operation };
+  const { body } = await sendDirect(target, { path: "/", headers, body: JSON.stringify(input) }, signal);
+  const json = parseJson(body.toString());
+  if (isRecord(json)) return json;
+  throw new SyntaxError("The reply is not JSON.");
+}
+
+/** A binary member of such a reply. */
+export function fromBase64(member: unknown): Buffer | undefined {
+  return typeof member === "string" ? Buffer.from(member, "base64") : undefined;
 }

@@ -1,4 +1,5 @@
 import { createServer } from "node:http";
+import { DescribeKeyCommand, KMSClient } from "@aws-sdk/client-kms";
 import { InvokeCommand, LambdaClient } from "@aws-sdk/client-lambda";
 import { GetSecretValueCommand, SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { SignatureV4 } from "@smithy/signature-v4";
@@ -8,6 +9,7 @@ import { json, listen, requestListener } from "../../../infra/emulator/shared/lo
 import { D1Client } from "../../../lambda/client/index.js";
 import { classifyAwsFailure } from "../../../lambda/core/aws/failure.js";
 import { invokeWith } from "../../../lambda/core/aws/invoke.js";
+import { deriveWith } from "../../../lambda/core/aws/kms.js";
 import { sdkOptions } from "../../../lambda/core/aws/sdk-options.js";
 import { directTarget } from "../../../lambda/core/aws/short-path.js";
 import { readSecretWith } from "../../../lambda/core/identity/read-secret.js";
@@ -15,6 +17,7 @@ import { startStack } from "../../support/stack.js";
 
 const FUNCTION = "arn:aws:lambda:us-east-2:123456789012:function:broker:$LATEST";
 const SECRET = "arn:aws:secretsmanager:eu-west-1:123456789012:secret:d1/mtls+é-AbCdEf";
+const KEY = "arn:aws:kms:ap-south-1:123456789012:key/k";
 const { signal } = new AbortController();
 
 afterEach(() => void vi.unstubAllEnvs());
@@ -25,6 +28,10 @@ function setVariables(variables) {
 
 /** Each call, by the short path and by the SDK. */
 const CALLS = {
+  kms: (bySdk) => {
+    const derive = deriveWith(bySdk && new KMSClient(sdkOptions(KEY)));
+    return async () => ({ Payload: await derive(KEY, Buffer.of(0, 251, 255), signal) });
+  },
   lambda: (bySdk) =>
     invokeWith(bySdk && new LambdaClient(sdkOptions(FUNCTION))).bind(
       null,
@@ -67,7 +74,11 @@ async function signatureBySdk({ message: { headers, url, method }, body }, servi
 
 describe.each(Object.keys(CALLS))("%s", (service) => {
   test("the request is the SDK's, signed as the SDK would, and the reply is read the same", async () => {
-    const reply = json(200, { VersionId: "v", SecretBinary: "AP8=" }, { "x-amz-function-error": "Unhandled" });
+    const reply = json(
+      200,
+      { VersionId: "v", SecretBinary: "AP8=", SharedSecret: "/wA=" },
+      { "x-amz-function-error": "Unhandled" },
+    );
     const requests = await startRecorder(() => reply);
     const results = [];
     for (const bySdk of BOTH) {
@@ -140,10 +151,11 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
         maxAttempts: 1,
         requestHandler: { handle: (request) => Promise.reject(Object.assign(new Error(), { request })) },
       };
-      const sending =
-        service === "lambda"
-          ? new LambdaClient(options).send(new InvokeCommand({ FunctionName: "f" }))
-          : new SecretsManagerClient(options).send(new GetSecretValueCommand({ SecretId: "s" }));
+      const sending = {
+        kms: () => new KMSClient(options).send(new DescribeKeyCommand({ KeyId: "k" })),
+        lambda: () => new LambdaClient(options).send(new InvokeCommand({ FunctionName: "f" })),
+        secretsmanager: () => new SecretsManagerClient(options).send(new GetSecretValueCommand({ SecretId: "s" })),
+      }[service]();
       const { request } = await sending.catch((error) => error);
       setVariables({ AWS_CONFIG_FILE: undefined });
       expect(directTarget(service, "name").endpoint.origin).toBe(`${request.protocol}//${request.hostname}`);

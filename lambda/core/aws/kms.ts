@@ -1,0 +1,23 @@
+import type { KMSClient } from "@aws-sdk/client-kms";
+import { sdkClients } from "./kept-connections.js";
+import { loadKmsSdk } from "./load-sdk.js";
+import { directTarget, fromBase64, sendJson } from "./short-path.js";
+
+/** Uses a private key in KMS on some bytes, once, and throws as the SDK does. */
+export type KeyOperation = (keyArn: string, bytes: Buffer, signal: AbortSignal) => Promise<Uint8Array | undefined>;
+
+/** ECDH with another party's key, which is SPKI DER. It takes the same three ways to AWS as Invoke does. */
+export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
+  const clientFor = sdkClients(given);
+  return async (KeyId, PublicKey, abortSignal) => {
+    const input = { KeyId, KeyAgreementAlgorithm: "ECDH" } as const;
+    const target = given ? undefined : directTarget("kms", KeyId);
+    if (target) {
+      const members = { ...input, PublicKey: PublicKey.toString("base64") };
+      return fromBase64((await sendJson(target, "TrentService.DeriveSharedSecret", members, abortSignal)).SharedSecret);
+    }
+    const sdk = await loadKmsSdk();
+    const command = new sdk.DeriveSharedSecretCommand({ ...input, PublicKey });
+    return (await clientFor(sdk.KMSClient, KeyId).send(command, { abortSignal })).SharedSecret;
+  };
+}
