@@ -10,6 +10,8 @@ import type { Report } from "./report.js";
 const MAX_REPEAT_SECONDS = 30;
 const MAX_WAITS = 2;
 
+const NOT_TESTED = "This does not test D1's card APIs. To try one, use `d1-token-broker call`.";
+
 function isDiagnosis(reply: unknown): reply is DiagnoseReply {
   const isCheck = (check: unknown) =>
     isRecord(check) && [check.name, check.status, check.detail].every((field) => typeof field === "string");
@@ -23,6 +25,25 @@ function checkLines({ name, kid, status, detail, code, fix, correlationId }: Che
   if (fix) lines.push(`${indent}Fix: ${fix}`);
   if (status === "failed" && correlationId) lines.push(`${indent}Correlation id: ${correlationId}`);
   return lines;
+}
+
+/** Whether card calls can go on, and with what. */
+function conclusion({ serving, secretVersionId: current, checks }: DiagnoseReply): string[] {
+  if (checks[0]?.status === "failed") return ["Card calls cannot go on: the broker's settings are wrong."];
+  if (!serving) return ["The deployed broker is too old to say whether card calls can go on. Deploy this release."];
+  const { renews, expiresAt, kid, subject, secretVersionId } = serving;
+  if (!expiresAt) {
+    return [
+      "Card calls cannot go on: the broker can get no token and holds none. A caller's own lasts 15 minutes at most.",
+    ];
+  }
+  const standsIn = current && current !== secretVersionId ? ", in place of the secret's current version" : "";
+  return [
+    renews ? "Card calls can go on." : `Card calls can go on only until ${expiresAt}: the broker can get no new token.`,
+    `  Certificate: ${subject ?? "not readable"} (version ${secretVersionId ?? "unknown"}${standsIn})`,
+    `  Signing key: ${kid ?? "unknown"}`,
+    `  The held token lasts until ${expiresAt}.`,
+  ];
 }
 
 async function diagnose(deployment: Deployment): Promise<DiagnoseReply> {
@@ -50,7 +71,12 @@ export async function doctor(deployment: Deployment): Promise<Report> {
   const notes = retryAfterSeconds
     ? [`This repeats the result from ${checkedAt}. Run it again in ${retryAfterSeconds} s for a new one.`]
     : [];
-  return { json: reply, lines: reply.checks.flatMap(checkLines), notes, failed: !reply.ok };
+  return {
+    json: reply,
+    lines: [...reply.checks.flatMap(checkLines), "", ...conclusion(reply), NOT_TESTED],
+    notes,
+    failed: !reply.ok,
+  };
 }
 
 /** The `token` command. */

@@ -35,7 +35,7 @@ export class Broker {
   /** Checks each stage. It costs an exchange for each key, so within the rate limit the last result is repeated. */
   async diagnose(call: Call): Promise<DiagnoseReply> {
     const { certificates, clock, telemetry } = this.#parts;
-    const { diagnose } = await import("./diagnose.js");
+    const [{ diagnose }, { survey }] = await Promise.all([import("./diagnose.js"), import("./survey.js")]);
     const reading = certificates.source.fetch({}, attemptTimeoutMs(call, clock));
     const versionId = await reading.then(
       (value) => value.VersionId,
@@ -45,9 +45,11 @@ export class Broker {
     const retryAfterSeconds = last && secondsLeft(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS);
     if (retryAfterSeconds && last.versionId === versionId) return { ...(await last.reply), retryAfterSeconds };
 
-    const reply = diagnose(this.#parts, reading, call).then(async ({ checks, token }) => {
-      if (token) await this.tokens.adopt(token, call);
-      const result = { ...diagnoseReply(checks, nowMs), secretVersionId: versionId };
+    const diagnosing = diagnose(this.#parts, reading, call).then((found) =>
+      survey(this.#parts, this.tokens, { ...found, versionId }, call),
+    );
+    const reply = diagnosing.then(({ checks, serving }) => {
+      const result = { ...diagnoseReply(checks, nowMs), serving, secretVersionId: versionId };
       telemetry.log("info", "diagnosed", call, result);
       return result;
     });

@@ -53,10 +53,23 @@ export interface Check {
   readonly correlationId?: string;
 }
 
+/** What the broker gives callers at the time of a diagnosis. */
+export interface Serving {
+  /** Whether D1 has just issued a token, to any key and version of the secret. */
+  readonly renews: boolean;
+  /** The end of the token that callers get. Without it, there is none. */
+  readonly expiresAt?: string;
+  readonly kid?: string;
+  readonly secretVersionId?: string;
+  /** The subject of that version's certificate. */
+  readonly subject?: string;
+}
+
 export interface DiagnoseReply {
   readonly ok: boolean;
   readonly checkedAt: string;
   readonly checks: readonly Check[];
+  readonly serving?: Serving;
   /** The version of the secret that was checked. A result is repeated only while that is still the current one. */
   readonly secretVersionId?: string;
   /** Present when this repeats an earlier result because of the rate limit. */

@@ -165,6 +165,33 @@ describe("doctor", () => {
     expect(await tls()).toMatchObject({ name: "tls", status: "failed", code: "CLIENT_CERTIFICATE_REFUSED" });
   });
 
+  test("ends by saying whether card calls can go on, with what, and until when", async () => {
+    const stack = await start();
+    const { cli, emulator, signingKey, storeCertificate, invoke } = stack;
+    async function ending(pauseMs = 30_000) {
+      emulator.advanceTime(pauseMs);
+      return (await cli(["doctor"])).stdout;
+    }
+    const healthy = await ending();
+    expect(healthy).toContain(
+      `Signing key: ${signingKey.keyId}\n  The held token lasts until ${(await invoke()).expiresAt}`,
+    );
+    expect(healthy).toMatch(
+      /Card calls can go on\.\n +Certificate: CN=DemoBank01 .*does not test D1's card APIs[^\n]*\n$/s,
+    );
+
+    refuseCertificate(stack, "Forced");
+    await storeCertificate("Forced");
+    await emulator.recycleBroker();
+    const forced = await ending();
+    expect(forced).toMatch(/FAILED +tls.*\n +Fix: .*cert rollback.*can go on\.\n.*CN=DemoBank01.*in place of/s);
+    expect(forced).not.toContain("intermediates");
+
+    emulator.injectFault("d1Token", { status: 400 });
+    expect(await ending()).toContain(`can go on only until ${(await invoke()).expiresAt}`);
+    expect(await ending(900_000)).toContain("Card calls cannot go on");
+  });
+
   const unreached = ["tls skipped", "exchange good skipped", "clock skipped"];
 
   test.each([

@@ -68,6 +68,12 @@ export class TokenCache {
     return { token: outcome.token, renewed: outcome.renewed ?? false };
   }
 
+  /** The newest token that this environment or the table has, whatever its age. */
+  async newest(call: Call): Promise<HeldToken | undefined> {
+    const shared = await this.#parts.shared?.peek(call);
+    return merge(this.#state, shared ?? {}).token;
+  }
+
   /** Takes over a token got elsewhere: Thales does not say whether a new token ends the older ones. */
   async adopt(token: HeldToken, call: Call): Promise<void> {
     this.#state = withToken(this.#state, token, this.#parts.clock.now());

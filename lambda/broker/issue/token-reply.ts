@@ -102,6 +102,7 @@ export function readToken(exchange: Exchange, kid: string): HeldToken {
     accessToken,
     sha256: tokenSha256(accessToken),
     scope: typeof scope === "string" ? scope : undefined,
+    kid,
     secretVersionId: exchange.identity.versionId,
     expiresAtMs,
     lifetimeMs: life,

@@ -5,6 +5,8 @@ export interface HeldToken extends TokenLife {
   readonly accessToken: string;
   readonly sha256: string;
   readonly scope?: string;
+  /** The key that signed its assertion. */
+  readonly kid?: string;
   /** The version of the secret whose certificate D1 issued it to. */
   readonly secretVersionId?: string;
   /** A caller has reported that D1 answers 401 to it. It is served until there is a replacement. */

@@ -95,6 +95,11 @@ export class SharedCache {
     return { state, decision: decision ?? decide(state, need, clock.now()) };
   }
 
+  /** What the fleet knows, if the table answers. */
+  peek(call: Call): Promise<RenewalState | undefined> {
+    return this.#guarded(call, async () => (await this.#read(call, call.deadlineMs)).item.state);
+  }
+
   /** Stores the result of a renewal and gives up the lease. */
   async publish(state: RenewalState, call: Call): Promise<void> {
     const stopAtMs = call.deadlineMs + PUBLISH_SLACK_MS;

@@ -39,12 +39,13 @@ function isPast(value: unknown, nowMs: number): value is number {
 
 function decodeToken(value: unknown, nowMs: number): HeldToken | undefined {
   if (!isRecord(value)) return undefined;
-  const { accessToken, sha256, expiresAtMs, lifetimeMs, scope, rejected, secretVersionId } = value;
+  const { accessToken, sha256, expiresAtMs, lifetimeMs, scope, kid, rejected, secretVersionId } = value;
   if (!isAccessToken(accessToken) || sha256 !== tokenSha256(accessToken)) return undefined;
   if (typeof expiresAtMs !== "number" || typeof lifetimeMs !== "number") return undefined;
   if (lifetimeMs <= 0 || lifetimeMs > MAX_LIFETIME_MS || !isPast(expiresAtMs - lifetimeMs, nowMs)) return undefined;
   const optional = {
     scope: typeof scope === "string" ? scope : undefined,
+    kid: typeof kid === "string" ? kid : undefined,
     rejected: rejected ? true : undefined,
     secretVersionId: isVersionId(secretVersionId) ? secretVersionId : undefined,
   };
