@@ -1,19 +1,12 @@
 import { randomUUID } from "node:crypto";
-import { type Clock, systemClock, withTimeout } from "../core/clock.js";
-import { IdentitySource } from "../core/identity/identity-source.js";
-import { readSecretWith } from "../core/identity/read-secret.js";
+import { withTimeout } from "../core/clock.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
-import { Turns } from "../core/turns.js";
-import { type ApiParts, callApi } from "./call/api-call.js";
-import { type D1RequestInit, prepareRequest } from "./call/api-request.js";
-import { toResponse } from "./call/api-response.js";
-import { ConnectionPool } from "./call/connection-pool.js";
+import { type D1RequestInit, methodOf, prepareRequest } from "./call/api-request.js";
+import { preloadResponse, toResponse } from "./call/api-response.js";
+import { ClientCore } from "./client-core.js";
 import { getCredentials } from "./credentials/credentials.js";
-import { IdentityHolder } from "./credentials/identity-holder.js";
-import { lambdaInvoker } from "./credentials/invoke-broker.js";
-import { TokenHolder } from "./credentials/token-holder.js";
-import { apiSettings, type D1ClientOptions, tokenSettings } from "./options.js";
+import type { D1ClientOptions } from "./options.js";
 
 /** Options of `D1Client.getToken`. */
 export interface GetTokenOptions {
@@ -38,27 +31,13 @@ export interface WarmUpOptions {
 
 const WARM_UP_MS = 5000;
 
-interface Api extends ApiParts {
-  readonly origin: string;
-  readonly transport: ConnectionPool;
-}
-
 /** Calls Thales D1 with a token from the broker, over mTLS. Create it once, outside the handler. */
 export class D1Client {
-  readonly #options: D1ClientOptions;
-  readonly #clock: Clock;
-  readonly #timeoutMs: number;
-  readonly #tokens: TokenHolder;
-  #api?: Api;
+  readonly #core: ClientCore;
 
   /** @throws D1BrokerError if the broker's name is missing or an option is wrong. */
   constructor(options: D1ClientOptions = {}) {
-    const { functionName, timeoutMs } = tokenSettings(options);
-    const invoke = lambdaInvoker(options.lambda, functionName);
-    this.#options = options;
-    this.#clock = options.now ? { ...systemClock, now: options.now } : systemClock;
-    this.#timeoutMs = timeoutMs;
-    this.#tokens = new TokenHolder(invoke, this.#clock, timeoutMs);
+    this.#core = new ClientCore(options);
   }
 
   /**
@@ -66,26 +45,29 @@ export class D1Client {
    * @throws D1BrokerError, or the signal's reason.
    */
   getToken(options?: GetTokenOptions): Promise<D1Token> {
-    return (options ? undefined : this.#tokens.hit()) ?? this.#getTokenWith(options ?? {});
+    return (options ? undefined : this.#core.tokens.hit()) ?? this.#getTokenWith(options ?? {});
   }
 
   /**
    * `fetch` for D1's origin, with the bearer token, a correlation id and mTLS. It is bound, so it can be handed to a
-   * generated API client. A request is sent again only if it was not carried out, as after a 401. No redirect is followed.
+   * generated API client that has its retries off. A request is sent again only if it was not carried out,
+   * as after a 401. No redirect is followed.
    * @throws D1BrokerError, or the signal's reason.
    */
-  readonly fetch = async (input: string | URL | Request, init?: D1RequestInit): Promise<Response> => {
-    const api = this.#getApi();
-    const request = prepareRequest(api.origin, input, init);
-    return toResponse(request, await callApi(api, request));
-  };
+  readonly fetch = (input: string | URL | Request, init?: D1RequestInit): Promise<Response> =>
+    this.#core.call({
+      method: methodOf(input, init),
+      progress: { sends: 0, onSend: preloadResponse },
+      prepare: (origin) => prepareRequest(origin, input, init),
+      finish: toResponse,
+    });
 
   /**
    * D1's origin, such as a generated API client needs for its base URL.
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
   get origin(): string {
-    return this.#getApi().origin;
+    return this.#core.api.origin;
   }
 
   /**
@@ -94,7 +76,7 @@ export class D1Client {
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
   async warmUp({ timeoutMs = WARM_UP_MS, signal }: WarmUpOptions = {}): Promise<boolean> {
-    const api = this.#getApi();
+    const { api } = this.#core;
     const limit = {
       timeoutMs: checkTimeout("timeoutMs", timeoutMs),
       signal,
@@ -102,7 +84,7 @@ export class D1Client {
       service: "The broker",
     } as const;
     try {
-      await withTimeout(this.#clock, limit, (limited) =>
+      await withTimeout(api.clock, limit, (limited) =>
         getCredentials(api, { correlationId: randomUUID(), signal: limited }),
       );
       return true;
@@ -113,37 +95,16 @@ export class D1Client {
 
   /** Closes idle connections. A Lambda function need not call it, and the client stays usable. */
   close(): void {
-    this.#api?.transport.closeIdle();
+    this.#core.closeIdle();
   }
 
   async #getTokenWith(options: GetTokenOptions): Promise<D1Token> {
     options.signal?.throwIfAborted();
     const { minValiditySeconds, correlationId } = parseRequest(options);
     const request = { minValiditySeconds, correlationId };
-    const token = await this.#tokens.get(request, options.signal);
-    await this.#tokens.askEarly(correlationId)?.finish(options.signal);
+    const token = await this.#core.tokens.get(request, options.signal);
+    await this.#core.tokens.askEarly(correlationId)?.finish(options.signal);
     options.signal?.throwIfAborted();
     return token;
-  }
-
-  #getApi(): Api {
-    this.#api ??= this.#wireApi();
-    return this.#api;
-  }
-
-  #wireApi(): Api {
-    const clock = this.#clock;
-    const { route, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
-    const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
-    const turns = new Turns(clock, maxConnections);
-    return {
-      ...timeouts,
-      turns,
-      origin: route.origin,
-      tokens: this.#tokens,
-      identities: new IdentityHolder(source, clock, this.#timeoutMs),
-      transport: new ConnectionPool(route, clock, turns),
-      clock,
-    };
   }
 }

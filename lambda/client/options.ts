@@ -4,6 +4,7 @@ import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
 import { parseRoute, type Route } from "../core/http/route.js";
 import {
   checkEnvironment,
+  checkFlag,
   checkFunctionName,
   checkOrigin,
   checkSecretId,
@@ -14,6 +15,7 @@ import {
   MAX_TIMEOUT_MS,
   type Variables,
 } from "../core/settings.js";
+import { type CallListener, type D1CallReport, metricsListener } from "./call/call-report.js";
 
 /** Options of a `D1Client`. After `broker.connect(fn)` none is needed. */
 export interface D1ClientOptions {
@@ -59,6 +61,13 @@ export interface D1ClientOptions {
    * @default 128
    */
   readonly maxConnections?: number;
+  /** Told of each `fetch` as it ends. It is not awaited, and it cannot fail a call. */
+  readonly onCall?: (report: D1CallReport) => unknown;
+  /**
+   * Writes a line with CloudWatch metrics to standard output for each `fetch`.
+   * @default the variable D1_METRICS, or false
+   */
+  readonly metrics?: boolean;
   /** @default the ARN's region, with the credentials that the SDK would find */
   readonly lambda?: Pick<LambdaClient, "send">;
   /** @default the ARN's region, with the credentials that the SDK would find */
@@ -81,7 +90,7 @@ function reader(options: D1ClientOptions) {
   const names = clientVariableNames(options.name);
   const variables = options.env ?? process.env;
   const given = (option: keyof typeof names) => options[option] ?? (variables[names[option]] || undefined);
-  const read = <T>(option: keyof typeof names, check: (name: string, value: string) => T): T => {
+  const read = <T>(option: keyof typeof names, check: (name: string, value: unknown) => T): T => {
     const value = given(option);
     if (value !== undefined) return check(options[option] === undefined ? names[option] : option, value);
     const fix = `Call broker.connect(fn) in CDK, set the variable, or pass the option ${option}.`;
@@ -96,6 +105,17 @@ export function tokenSettings(options: D1ClientOptions): { functionName: string;
     functionName: reader(options).read("functionName", checkFunctionName),
     timeoutMs: checkTimeout("timeoutMs", options.timeoutMs ?? 12_000),
   };
+}
+
+/** Who is told of each call. */
+export function callListeners(options: D1ClientOptions, functionName: string): CallListener[] {
+  const { given, read } = reader(options);
+  const { onCall } = options;
+  if (onCall !== undefined && typeof onCall !== "function") {
+    throw invalidSetting("onCall is not a function.", "Pass the function itself, or leave it out.");
+  }
+  const hasMetrics = given("metrics") !== undefined && read("metrics", checkFlag);
+  return [...(hasMetrics ? [metricsListener(functionName)] : []), ...(onCall ? [onCall] : [])];
 }
 
 export interface ApiSettings {

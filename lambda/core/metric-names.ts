@@ -1,7 +1,7 @@
-/** Metrics have this namespace, and the function's name as their `service` dimension. */
+/** Metrics have this namespace, and the broker function's name as their `service` dimension. */
 export const METRIC_NAMESPACE = "D1TokenBroker";
 
-/** Every metric the broker publishes, with its unit. The construct's alarms use the same list. */
+/** Every metric that the broker or a caller publishes, with its unit. The construct's alarms use the same list. */
 export const METRIC_UNITS = {
   CacheHits: "Count",
   Exchanges: "Count",
@@ -16,6 +16,9 @@ export const METRIC_UNITS = {
   ScheduledRefreshes: "Count",
   TokenSecondsLeft: "Seconds",
   CertificateDaysLeft: "Count",
+  Calls: "Count",
+  CallFailures: "Count",
+  CallLatency: "Milliseconds",
 } as const;
 
 export type MetricName = keyof typeof METRIC_UNITS;

@@ -62,6 +62,10 @@ export function checkEnvironment(name: string, value: unknown): D1Environment {
   return value === "sandbox" || value === "production" ? value : refuse(name, value, '"sandbox" or "production"');
 }
 
+export function checkFlag(name: string, value: unknown): boolean {
+  return /^(?:true|false)$/.test(String(value)) ? String(value) === "true" : refuse(name, value, "true or false");
+}
+
 export function checkRequestEncoding(name: string, value: unknown): RequestEncoding {
   return value === "form" || value === "json" ? value : refuse(name, value, '"form" or "json"');
 }
@@ -83,8 +87,8 @@ export function checkRenewBeforeSeconds(name: string, value: string | number): n
 }
 
 /** The value is not quoted in the error, because a URL can hold a password. */
-export function checkOrigin(name: string, value: string): string {
-  const url = URL.canParse(value) ? new URL(value) : undefined;
+export function checkOrigin(name: string, value: unknown): string {
+  const url = URL.canParse(String(value)) ? new URL(String(value)) : undefined;
   if (url?.protocol === "https:" && url.href === `${url.origin}/`) return url.origin;
   throw invalidSetting(`${name} is not an https origin.`, "Set it to https://host[:port], with no path or user.");
 }
@@ -165,5 +169,6 @@ export function clientVariableNames(connectionName?: string) {
     secretId: `D1_MTLS_SECRET_ID${suffix}`,
     environment: `D1_ENVIRONMENT${suffix}`,
     baseUrl: `D1_BASE_URL${suffix}`,
+    metrics: `D1_METRICS${suffix}`,
   };
 }

@@ -17,6 +17,7 @@ test("broker and example run with the assets and settings in the synthesized tem
     subject: 'audit "1"',
     requestEncoding: "json",
     example: true,
+    metrics: true,
     sharedCache: true,
   };
   const app = new App({ outdir: temporaryFolder(), context });
@@ -68,7 +69,11 @@ test("broker and example run with the assets and settings in the synthesized tem
   emulator.injectFault("d1Token", { status: 400 });
   emulator.advanceTime(900_000);
   await expect(broker({ action: "refresh" })).rejects.toThrow("400");
-  for (const [, { Properties: alarm }] of ofType("AWS::CloudWatch::Alarm")) {
+  const watched = ofType("AWS::CloudWatch::Alarm").flatMap(
+    ([, { Properties }]) => Properties.Metrics?.flatMap(({ MetricStat }) => MetricStat?.Metric ?? []) ?? Properties,
+  );
+  expect(watched).toHaveLength(7);
+  for (const alarm of watched) {
     const published = entries().filter((entry) => entry[alarm.MetricName] !== undefined && !entry.code);
     expect(published[0]._aws.CloudWatchMetrics[0]).toMatchObject({
       Namespace: alarm.Namespace,

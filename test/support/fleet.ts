@@ -85,7 +85,7 @@ export async function createFleet({
       callTimeoutMs: 42_000,
     };
     async function fetch(path = "/card", init = undefined) {
-      return (await callApi(parts, prepareRequest("https://d1.test", path, init))).status;
+      return (await callApi(parts, prepareRequest("https://d1.test", path, init), { sends: 0 })).status;
     }
     return made;
   }

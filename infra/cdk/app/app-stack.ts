@@ -42,7 +42,7 @@ function addExample(stack: Stack, broker: D1TokenBroker): void {
     memorySize: 512,
     timeout: Duration.seconds(25),
   });
-  broker.connect(caller);
+  broker.connect(caller, { metrics: flag(stack.node.root as App, "metrics") });
   new CfnOutput(scope, "FunctionName", { value: caller.functionName, description: "The example caller" });
 }
 

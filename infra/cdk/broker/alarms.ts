@@ -1,10 +1,12 @@
 import { CfnOutput, Duration } from "aws-cdk-lib";
 import {
   Alarm,
+  type AlarmBase,
   AlarmRule,
   AlarmState,
   ComparisonOperator,
   CompositeAlarm,
+  MathExpression,
   TreatMissingData,
 } from "aws-cdk-lib/aws-cloudwatch";
 import { SnsAction } from "aws-cdk-lib/aws-cloudwatch-actions";
@@ -27,6 +29,8 @@ export interface D1TokenBrokerAlarms {
   readonly tokensRejected: Alarm;
   /** The broker is getting tokens with a certificate other than the secret's current one. */
   readonly identityFallback: Alarm;
+  /** A tenth of the calls to D1 fail. It exists once a caller is connected with `metrics: true`. */
+  readonly callsFailing?: Alarm;
 }
 
 const RUNBOOK = "See docs/operations.md in the d1-token-broker package.";
@@ -84,6 +88,31 @@ export function createAlarms(
   return alarms;
 }
 
+/** Fewer failures than this raise no alarm, however quiet the period. */
+const MIN_FAILED_CALLS = 3;
+
+export function createCallsAlarm(scope: Construct, broker: IFunction, topic?: ITopic): Alarm {
+  const alarm = new Alarm(scope, "CallsFailing", {
+    alarmDescription: `Calls to D1 are failing, with an error or a 5xx status. ${RUNBOOK}`,
+    metric: new MathExpression({
+      label: "Calls that fail, %",
+      expression: `IF(failures >= ${MIN_FAILED_CALLS}, 100 * failures / calls, 0)`,
+      usingMetrics: { failures: brokerMetric(broker, "CallFailures"), calls: brokerMetric(broker, "Calls") },
+      period: Duration.minutes(5),
+    }),
+    threshold: 10,
+    evaluationPeriods: 1,
+    treatMissingData: TreatMissingData.NOT_BREACHING,
+  });
+  if (topic) page(alarm, topic);
+  return alarm;
+}
+
+function page(alarm: AlarmBase, topic: ITopic): void {
+  alarm.addAlarmAction(new SnsAction(topic));
+  alarm.addOkAction(new SnsAction(topic));
+}
+
 function notify(
   scope: Construct,
   { scheduleSilent, ...others }: D1TokenBrokerAlarms,
@@ -99,9 +128,6 @@ function notify(
     actionsSuppressorWaitPeriod: Duration.minutes(2 * interval.toMinutes() + 2),
     actionsSuppressorExtensionPeriod: Duration.minutes(1),
   });
-  for (const alarm of [...Object.values(others), silence]) {
-    alarm.addAlarmAction(new SnsAction(topic));
-    alarm.addOkAction(new SnsAction(topic));
-  }
+  for (const alarm of [...Object.values(others), silence]) page(alarm, topic);
   new CfnOutput(scope, "AlarmName", { value: others.tokensRejected.alarmName, description: "For a test page" });
 }

@@ -1,5 +1,5 @@
 import { CfnOutput, Duration, PhysicalName, RemovalPolicy, Stack, Tokenization } from "aws-cdk-lib";
-import type { Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
+import type { Dashboard, Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
@@ -8,12 +8,12 @@ import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
 import { createBuiltFunction } from "../shared/built-function.js";
 import { brokerRoles, claimVariable } from "../shared/connections.js";
-import { differs } from "../shared/environment.js";
+import { differs, warn } from "../shared/environment.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
 import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
-import { createAlarms, type D1TokenBrokerAlarms } from "./alarms.js";
+import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
 import { checkProps } from "./check-props.js";
-import { createDashboard } from "./dashboard.js";
+import { addCallsRow, createDashboard } from "./dashboard.js";
 import { InvokeTarget, NO_ASYNC_RETRIES } from "./invoke-target.js";
 import { brokerMetric, byCode, type FailureMetricOptions } from "./metrics.js";
 import { createEmptySecret } from "./mtls-secret.js";
@@ -36,6 +36,7 @@ export class D1TokenBroker extends Construct {
   readonly alarms: D1TokenBrokerAlarms;
   readonly #props: D1TokenBrokerProps;
   readonly #target: InvokeTarget;
+  readonly #dashboard?: Dashboard;
 
   constructor(scope: Construct, id: string, props: D1TokenBrokerProps) {
     super(scope, id);
@@ -86,7 +87,7 @@ export class D1TokenBroker extends Construct {
     const interval = props.refreshInterval ?? Duration.minutes(2);
     createRefreshSchedule(this, this.#target, interval);
     this.alarms = createAlarms(this, this.function, interval, props.alarmTopic);
-    if (props.dashboard) createDashboard(this, this.function, this.alarms);
+    if (props.dashboard) this.#dashboard = createDashboard(this, this.function, this.alarms);
 
     new CfnOutput(this, "FunctionName", { value: this.#target.name, description: "For --function" });
     new CfnOutput(this, "SecretId", { value: secretId, description: "Holds the mTLS identity" });
@@ -115,6 +116,36 @@ export class D1TokenBroker extends Construct {
     caller.addEnvironment(names.secretId, grantSecretRead(this.secret, caller));
     caller.addEnvironment(names.environment, this.#props.environment);
     if (this.#props.baseUrl) caller.addEnvironment(names.baseUrl, this.#props.baseUrl);
+    if (!options.metrics) return;
+    caller.addEnvironment(names.metrics, "true");
+    this.#watchCalls(caller);
+  }
+
+  #watchCalls(caller: Construct): void {
+    const [here, there] = [Stack.of(this), Stack.of(caller)];
+    if (differs(here.account, there.account) || differs(here.region, there.region)) {
+      const message = "Its metrics go to its own account and region, where the broker's alarm does not see them.";
+      warn(caller, "metricsElsewhere", message);
+    }
+    if (this.alarms.callsFailing) return;
+    const callsFailing = createCallsAlarm(this, this.function, this.#props.alarmTopic);
+    Object.assign(this.alarms, { callsFailing });
+    if (this.#dashboard) addCallsRow(this.#dashboard, this.function, callsFailing);
+  }
+
+  /** Calls to D1 by the callers that are connected with `metrics: true`. */
+  metricCalls(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "Calls", options);
+  }
+
+  /** Those of them that threw, or that D1 answered with a 5xx status. */
+  metricCallFailures(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "CallFailures", options);
+  }
+
+  /** How long those calls took, in milliseconds; p99 by default. */
+  metricCallLatency(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "CallLatency", options);
   }
 
   /** Calls answered with no exchange of their own. */

@@ -1,15 +1,36 @@
-import { AlarmStatusWidget, Dashboard, GraphWidget, MathExpression } from "aws-cdk-lib/aws-cloudwatch";
+import {
+  type Alarm,
+  AlarmStatusWidget,
+  AlarmWidget,
+  Dashboard,
+  GraphWidget,
+  MathExpression,
+} from "aws-cdk-lib/aws-cloudwatch";
 import type { IFunction } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
 import { METRIC_NAMESPACE, type MetricName } from "../../../lambda/core/metric-names.js";
 import type { D1TokenBrokerAlarms } from "./alarms.js";
 import { brokerMetric } from "./metrics.js";
 
-export function createDashboard(scope: Construct, broker: IFunction, alarms: D1TokenBrokerAlarms): void {
-  const graph = (title: string, ...names: MetricName[]) =>
+function graphsOf(broker: IFunction) {
+  return (title: string, ...names: MetricName[]) =>
     new GraphWidget({ title, width: 8, left: names.map((name) => brokerMetric(broker, name)) });
+}
+
+/** The row for what callers publish. */
+export function addCallsRow(dashboard: Dashboard, broker: IFunction, alarm: Alarm): void {
+  const graph = graphsOf(broker);
+  dashboard.addWidgets(
+    graph("Calls to D1", "Calls", "CallFailures"),
+    new AlarmWidget({ title: "Calls that fail, %", width: 8, alarm }),
+    graph("Call latency", "CallLatency"),
+  );
+}
+
+export function createDashboard(scope: Construct, broker: IFunction, alarms: D1TokenBrokerAlarms): Dashboard {
+  const graph = graphsOf(broker);
   const byCode = `SEARCH('{${METRIC_NAMESPACE},code,service} service="${broker.functionName}"', 'Sum')`;
-  new Dashboard(scope, "Dashboard", {
+  return new Dashboard(scope, "Dashboard", {
     widgets: [
       [new AlarmStatusWidget({ alarms: Object.values(alarms), width: 24, height: 2 })],
       [

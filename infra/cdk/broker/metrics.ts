@@ -18,6 +18,7 @@ export function byCode({ code, ...options }: FailureMetricOptions = {}): MetricO
 
 const STATISTICS: Partial<Record<MetricName, string>> = {
   ExchangeLatency: "p99",
+  CallLatency: "p99",
   TokenSecondsLeft: "Minimum",
   CertificateDaysLeft: "Minimum",
 };

@@ -122,4 +122,9 @@ export interface ConnectOptions {
    * @default the function's unnamed broker
    */
   readonly name?: string;
+  /**
+   * Makes the caller publish its calls, failures and latency, and adds an alarm and a dashboard row for them.
+   * @default false
+   */
+  readonly metrics?: boolean;
 }

@@ -16,7 +16,7 @@ import {
 import type { EarlyAsk } from "../credentials/early-ask.js";
 import type { Credentials } from "../credentials/identity-holder.js";
 import type { ApiRequest } from "./api-request.js";
-import { MAX_REPLY_BYTES, preloadResponse } from "./api-response.js";
+import { MAX_REPLY_BYTES } from "./api-response.js";
 import type { Transport } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
@@ -24,6 +24,12 @@ export interface ApiParts extends CredentialParts {
   readonly turns: Turns;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
+}
+
+/** How far a call has got, for whoever made it. */
+export interface Progress {
+  sends: number;
+  readonly onSend?: (token: D1Token) => void;
 }
 
 const MAX_SENDS = 3;
@@ -42,6 +48,7 @@ function predates(token: D1Token, startMs: number): boolean {
 class ApiCall {
   readonly #parts: ApiParts;
   readonly #request: ApiRequest;
+  readonly #progress: Progress;
   #body: HttpRequest["body"];
   #stage: D1ErrorStage = "request";
   #mayBeCarriedOut = false;
@@ -50,9 +57,10 @@ class ApiCall {
   #earlyAsk?: EarlyAsk;
   #isQueued = false;
 
-  constructor(parts: ApiParts, request: ApiRequest) {
+  constructor(parts: ApiParts, request: ApiRequest, progress: Progress) {
     this.#parts = parts;
     this.#request = request;
+    this.#progress = progress;
   }
 
   async run(): Promise<HttpReply> {
@@ -129,7 +137,8 @@ class ApiCall {
       onSend: () => {
         this.#stage = "api";
         this.#mayBeCarriedOut = true;
-        preloadResponse();
+        this.#progress.sends++;
+        this.#progress.onSend?.(token);
       },
     };
     const limit = { timeoutMs: requestTimeoutMs, signal, stage: "api", service: "D1" } as const;
@@ -170,6 +179,6 @@ class ApiCall {
 }
 
 /** Sends a request to D1, with token, certificate and any further try under one deadline. */
-export function callApi(parts: ApiParts, request: ApiRequest): Promise<HttpReply> {
-  return new ApiCall(parts, request).run();
+export function callApi(parts: ApiParts, request: ApiRequest, progress: Progress): Promise<HttpReply> {
+  return new ApiCall(parts, request, progress).run();
 }

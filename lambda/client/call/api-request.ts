@@ -52,6 +52,11 @@ function targetOf(input: unknown): string {
   throw invalidRequest("The first argument is not a string, a URL or a Request.", "Pass the path and an init object.");
 }
 
+/** The method that fetch's arguments ask for, unchecked. */
+export function methodOf(input: unknown, init: RequestInit | undefined): unknown {
+  return init?.method ?? (isRequest(input) ? input.method : "GET");
+}
+
 function isStream(body: unknown): body is AsyncIterable<Uint8Array> {
   return typeof body === "object" && body !== null && Symbol.asyncIterator in body;
 }

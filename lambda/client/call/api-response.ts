@@ -54,7 +54,9 @@ export function toResponse(request: ApiRequest, reply: HttpReply): Response {
   const response = new Response(body, {
     status,
     statusText: reply.statusText.replace(/[^\x20-\x7e]/g, ""),
-    headers: Object.entries(headers).flatMap(([name, values]) => [values ?? []].flat().map((value) => [name, value])),
+    headers: Object.entries({ ...headers, "x-correlation-id": request.correlationId }).flatMap(([name, values]) =>
+      [values ?? []].flat().map((value) => [name, value]),
+    ),
   });
   const { origin, pathname, search } = request.url;
   return Object.defineProperty(response, "url", { value: origin + pathname + search });

@@ -285,6 +285,24 @@ describe("running it", () => {
     Template.fromStack(stack).resourceCountIs("AWS::CloudWatch::Dashboard", 1);
   });
 
+  test("metrics: true adds one alarm on the share of calls that fail, and a dashboard row", () => {
+    const { stack, broker } = build((scope) => ({ alarmTopic: new Topic(scope, "Pager"), dashboard: true }));
+    broker.connect(caller(stack, {}, "Quiet"));
+    expect(broker.alarms.callsFailing).toBeUndefined();
+    for (const id of ["One", "Two"]) broker.connect(caller(stack, {}, id), { metrics: true });
+    expect(["Quiet", "One"].map((id) => variables(stack, id).D1_METRICS)).toEqual([undefined, "true"]);
+    const alarm = resource(stack, "BrokerCallsFailing", "AWS::CloudWatch::Alarm").Properties;
+    expect(alarm).toMatchObject({ Threshold: 10, TreatMissingData: "notBreaching", AlarmActions: [expect.anything()] });
+    expect(alarm.Metrics.map(({ Expression, MetricStat }) => Expression ?? MetricStat.Metric.MetricName)).toEqual([
+      "IF(failures >= 3, 100 * failures / calls, 0)",
+      "CallFailures",
+      "Calls",
+    ]);
+    expect(JSON.stringify(resource(stack, "Broker", "AWS::CloudWatch::Dashboard")).match(/CallLatency/g)).toHaveLength(
+      1,
+    );
+  });
+
   test("renewBefore reaches the function in seconds", () => {
     const { stack } = build(() => ({ renewBefore: Duration.minutes(11) }));
     expect(variables(stack, "Broker").D1_RENEW_BEFORE_SECONDS).toBe("660");

@@ -1,0 +1,96 @@
+import { randomUUID } from "node:crypto";
+import { type Clock, systemClock } from "../core/clock.js";
+import { D1BrokerError } from "../core/errors.js";
+import type { HttpReply } from "../core/http/connection.js";
+import { IdentitySource } from "../core/identity/identity-source.js";
+import { readSecretWith } from "../core/identity/read-secret.js";
+import { Turns } from "../core/turns.js";
+import { type ApiParts, callApi, type Progress } from "./call/api-call.js";
+import type { ApiRequest } from "./call/api-request.js";
+import { type CallListener, type D1CallReport, tell } from "./call/call-report.js";
+import { ConnectionPool } from "./call/connection-pool.js";
+import { IdentityHolder } from "./credentials/identity-holder.js";
+import { lambdaInvoker } from "./credentials/invoke-broker.js";
+import { TokenHolder } from "./credentials/token-holder.js";
+import { apiSettings, callListeners, type D1ClientOptions, tokenSettings } from "./options.js";
+
+interface Api extends ApiParts {
+  readonly origin: string;
+  readonly transport: ConnectionPool;
+}
+
+/** One call, in the forms of whoever makes it. */
+export interface CallForms<T> {
+  /** For the report of a call that `prepare` refuses. */
+  readonly method: unknown;
+  readonly progress: Progress;
+  prepare(origin: string): ApiRequest;
+  finish(request: ApiRequest, reply: HttpReply): T;
+}
+
+/** A client's parts, wired together. It knows nothing of `Request` and `Response`. */
+export class ClientCore {
+  readonly clock: Clock;
+  readonly tokens: TokenHolder;
+  readonly #options: D1ClientOptions;
+  readonly #timeoutMs: number;
+  readonly #listeners: readonly CallListener[];
+  #api?: Api;
+
+  constructor(options: D1ClientOptions) {
+    const { functionName, timeoutMs } = tokenSettings(options);
+    this.#options = options;
+    this.#timeoutMs = timeoutMs;
+    this.#listeners = callListeners(options, functionName);
+    this.clock = options.now ? { ...systemClock, now: options.now } : systemClock;
+    this.tokens = new TokenHolder(lambdaInvoker(options.lambda, functionName), this.clock, timeoutMs);
+  }
+
+  /** What a call needs besides a token. It throws if a setting is missing. */
+  get api(): Api {
+    this.#api ??= this.#wireApi();
+    return this.#api;
+  }
+
+  /** Makes a call, and reports it however it ends. */
+  async call<T>({ method, progress, prepare, finish }: CallForms<T>): Promise<T> {
+    const startMs = performance.now();
+    let request: ApiRequest | undefined;
+    let outcome: Pick<D1CallReport, "status" | "code"> | undefined;
+    try {
+      request = prepare(this.api.origin);
+      const reply = await callApi(this.api, request, progress);
+      outcome = { status: reply.status };
+      return finish(request, reply);
+    } catch (error) {
+      outcome = { code: error instanceof D1BrokerError ? error.code : "ABORTED" };
+      throw error;
+    } finally {
+      for (const listener of this.#listeners) {
+        void tell(listener, {
+          method:
+            request?.method ??
+            (typeof method === "string" && /^[a-z]{1,16}$/i.test(method) ? method.toUpperCase() : ""),
+          ...outcome,
+          durationMs: Math.round(performance.now() - startMs),
+          sends: progress.sends,
+          correlationId: request?.correlationId ?? randomUUID(),
+        });
+      }
+    }
+  }
+
+  closeIdle(): void {
+    this.#api?.transport.closeIdle();
+  }
+
+  #wireApi(): Api {
+    const { clock, tokens } = this;
+    const { route, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
+    const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
+    const identities = new IdentityHolder(source, clock, this.#timeoutMs);
+    const turns = new Turns(clock, maxConnections);
+    const transport = new ConnectionPool(route, clock, turns);
+    return { ...timeouts, origin: route.origin, tokens, identities, turns, transport, clock };
+  }
+}
