@@ -16,7 +16,7 @@ export interface AttemptPlan {
   readonly patienceMs: number;
   readonly attempts?: number;
   /** Narrows which retryable errors get another attempt. */
-  readonly retries?: (error: D1BrokerError) => boolean;
+  readonly retries?: (error: D1BrokerError, othersAreRunning: boolean) => boolean;
   /** Asked for room before an attempt is joined. It gives the function that returns the room, or nothing if there is none. */
   readonly borrow?: () => (() => void) | undefined;
 }
@@ -49,7 +49,7 @@ export function raceAttempts<T>(
     }
 
     function onFailure(error: unknown): void {
-      const mayPass = error instanceof D1BrokerError && error.retryable && retries(error);
+      const mayPass = error instanceof D1BrokerError && error.retryable && retries(error, running.size > 0);
       if (mayPass && started < attempts) {
         cancelNext();
         cancelNext = clock.after(retryPauseMs(started, clock.jitter()), start);

@@ -33,6 +33,7 @@ USABLE_SECONDS = 10  # If it fails, a token with this much life still does.
 REREAD_SECONDS = 300  # For a broker that names no version of the secret.
 QUIET_SECONDS = 5  # A failure is not met again by each call that follows.
 STAND_IN_SECONDS = 30  # While the named version of the secret cannot be read.
+REFUSAL_STATUSES = (400, 401, 403, 495, 496)  # May mean the certificate.
 REPLY_RESERVE_SECONDS = 1
 
 
@@ -115,7 +116,7 @@ class Tokens:
         self._hurried = boto3.client("lambda", **aws_options(function, 3, 1))
         self._lock = threading.Lock()
         self._held: Token | None = None
-        self._asked_at = 0.0
+        self._asked_at = self._reported_at = 0.0
         self._failure: Exception | None = None
 
     def get(self, correlation_id: str) -> Token:
@@ -141,9 +142,10 @@ class Tokens:
         }
         started_at = time.time()
         with self._lock:
-            answered = started_at < self._asked_at <= time.time()
-            if self._held == token and not answered:
+            reported = started_at < self._reported_at <= time.time()
+            if self._held == token and not reported:
                 self._ask(event, hurried=False)
+                self._reported_at = time.time()
             return self._held or token
 
     def _ask(self, event: Mapping[str, str], hurried: bool) -> None:
@@ -177,6 +179,7 @@ class Certificate:
     context: ssl.SSLContext
     for_version: str | None
     until: float
+    stands_in: bool = False
 
 
 class Certificates:
@@ -186,46 +189,55 @@ class Certificates:
         self._secret = secret
         service = "secretsmanager"
         self._patient = boto3.client(service, **aws_options(secret, 2, 2))
-        self._hurried = boto3.client(service, **aws_options(secret, 1, 1))
+        self._hurried = boto3.client(service, **aws_options(secret, 1, 2))
         self._lock = threading.Lock()
         self._held: Certificate | None = None
         self._failure: tuple[float, Exception] | None = None
+        self._doubted: Certificate | None = None
 
-    def get(self, version: str | None) -> ssl.SSLContext:
+    def get(self, version: str | None) -> Certificate:
         started_at, held = time.time(), self._held
-        with turn(self._lock, wait=not held) as taken:
+        will_do = held and held.for_version == version
+        with turn(self._lock, wait=not will_do or held is self._doubted) as on:
             held, failure = self._held, self._failure
-            if held and not taken:
-                return held.context
+            doubted = held is self._doubted
+            if held and not on:
+                return held
             if held and held.for_version == version:
-                if started_at < held.until:
-                    return held.context
+                if started_at < held.until and not doubted:
+                    return held
             elif not held and failure and started_at < failure[0]:
                 raise failure[1]
             try:
-                self._held = self._read(version, held)
+                self._held = self._read(version, held, patient=doubted)
             except AWS_ERRORS as error:
                 self._failure = (time.time(), error)
                 raise
-            return self._held.context
+            return self._held
+
+    def doubt(self, used: Certificate) -> None:
+        """If D1 may have refused a stand-in, the next call reads again."""
+        if used.stands_in:
+            self._doubted = used
 
     def _read(
-        self, version: str | None, held: Certificate | None
+        self, version: str | None, held: Certificate | None, patient: bool
     ) -> Certificate:
-        read = (self._hurried if held else self._patient).get_secret_value
-        seconds = float("inf") if version else REREAD_SECONDS
+        client = self._hurried if held and not patient else self._patient
+        read = client.get_secret_value
         try:
             named = {"VersionId": version} if version else {}
-            secret = read(SecretId=self._secret, **named)
+            secret = read(SecretId=self._secret, **named)["SecretString"]
         except AWS_ERRORS:
-            seconds = STAND_IN_SECONDS
             if held:
-                return Certificate(
-                    held.context, version, time.time() + seconds
-                )
-            secret = read(SecretId=self._secret)
-        context = tls_context(secret["SecretString"])
-        return Certificate(context, version, time.time() + seconds)
+                context = held.context
+            else:
+                current = read(SecretId=self._secret)["SecretString"]
+                context = tls_context(current)
+            until = time.time() + STAND_IN_SECONDS
+            return Certificate(context, version, until, stands_in=True)
+        until = float("inf") if version else time.time() + REREAD_SECONDS
+        return Certificate(tls_context(secret), version, until)
 
 
 class D1Client:
@@ -276,7 +288,7 @@ class D1Client:
         correlation_id: str,
         deadline: float,
     ) -> Reply:
-        context = self._certificates.get(token.secret_version)
+        certificate = self._certificates.get(token.secret_version)
         left = deadline - time.monotonic()
         if left <= 0:
             raise TimeoutError("No time was left. Nothing was carried out.")
@@ -288,12 +300,17 @@ class D1Client:
             headers["content-type"] = "application/json"
         # A connection of its own: one kept through a freeze may be dead.
         connection = http.client.HTTPSConnection(
-            self._host, timeout=left, context=context
+            self._host, timeout=left, context=certificate.context
         )
         try:
             connection.request(method, path, data, headers)
             response = connection.getresponse()
+            if response.status in REFUSAL_STATUSES:
+                self._certificates.doubt(certificate)
             return Reply(response.status, response.read(), correlation_id)
+        except OSError:
+            self._certificates.doubt(certificate)
+            raise
         finally:
             connection.close()
 

@@ -112,7 +112,7 @@ describe("the Python caller", () => {
     expect([await call({ leftMs: 6000 }), await call(), asks]).toEqual([ACTIVE, ACTIVE, 1]);
   });
 
-  test("a new version that cannot be read is asked for once in 30 s", async () => {
+  test("a new version that cannot be read is not waited for again for 30 s", async () => {
     const { call, emulator, servers, storeCertificate, invoke } = await startCaller();
     await call();
     await storeCertificate("Renewed");
@@ -121,10 +121,27 @@ describe("the Python caller", () => {
     let reads = 0;
     servers.awsServer.on("request", ({ headers }) => headers["x-amz-target"] && reads++);
     emulator.injectFault("secretsManager", { hang: true });
-    expect([await call({ leftMs: 4000 }), await call(), reads]).toEqual([ACTIVE, ACTIVE, 1]);
+    expect([await call({ leftMs: 5000 }), await call(), reads]).toEqual([ACTIVE, ACTIVE, 2]);
     emulator.clearFaults();
     emulator.advanceTime(30_000);
     expect([await call(), emulator.requests.at(-1).clientName]).toEqual([ACTIVE, "Renewed"]);
+  });
+
+  test.each([
+    [{ delayMs: 50 }, ACTIVE],
+    [{ status: 500, times: 1 }, ACTIVE],
+    [{ delayMs: 1300 }, { status: 403 }],
+  ])("after a cut-over, a secret with %j costs one round of calls at most", async (fault, first) => {
+    const stack = await startCaller();
+    await stack.call();
+    await stack.storeCertificate("Renewed");
+    refuseCertificate(stack, "DemoBank01", "403");
+    stack.emulator.advanceTime(15 * MINUTE);
+    await stack.invoke();
+    stack.emulator.injectFault("secretsManager", fault);
+    expect(await stack.call({ threads: 8 })).toContainEqual(first);
+    if (first === ACTIVE) expect(stack.emulator.counts.apiCalls).toBe(9);
+    expect(await stack.call({ threads: 8 })).toEqual(times(8, () => ACTIVE));
   });
 
   test("presents the version that the broker names, and keeps an id to its segment", async () => {

@@ -8,10 +8,11 @@ import type { Call } from "../shared/call.js";
 /** Opens a connection for one request: renewals are minutes apart, and the process is frozen in between. */
 export type Connector = (identity: Identity, call: Call) => Promise<Pick<Connection, "send" | "close">>;
 
-/** A slow handshake is joined by another and not given up. After a failure, the exchange as a whole is repeated. */
+/** A slow handshake is joined by another and not given up. When all have failed, the exchange as a whole is repeated. */
 export function mtlsConnector(route: Route, clock: Clock): Connector {
   return (identity, { deadlineMs }) => {
-    const limit = { timeoutMs: deadlineMs - clock.now(), patienceMs: CONNECT_PATIENCE_MS, retries: () => false };
+    const retries = (_: unknown, othersAreRunning: boolean) => othersAreRunning;
+    const limit = { timeoutMs: deadlineMs - clock.now(), patienceMs: CONNECT_PATIENCE_MS, retries };
     return withAttempts(clock, { ...limit, stage: "connect", service: "D1" }, (signal) =>
       Connection.open(route, identity, signal),
     );

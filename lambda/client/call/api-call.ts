@@ -1,5 +1,5 @@
 import { Readable } from "node:stream";
-import { withTimeout } from "../../core/clock.js";
+import { type Clock, withTimeout } from "../../core/clock.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
 import { provesCertificate, refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
@@ -22,6 +22,7 @@ import type { Transport } from "./connection-pool.js";
 export interface ApiParts extends CredentialParts {
   readonly transport: Transport;
   readonly turns: Turns;
+  readonly clock: Clock;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
 }
@@ -100,7 +101,8 @@ class ApiCall {
     return this.#parts.turns.run(deadlineMs, signal, async (waited) => {
       this.#isQueued = false;
       // The calls ahead may have had the token or the certificate replaced.
-      return this.#sendUntilSettled(waited ? await getCredentials(this.#parts, asker) : credentials, asker);
+      const isStale = waited && !credentials.unproven;
+      return this.#sendUntilSettled(isStale ? await getCredentials(this.#parts, asker) : credentials, asker);
     });
   }
 

@@ -1,6 +1,7 @@
 import { Readable } from "node:stream";
 import { MAX_JOINED, withAttempts } from "../../core/attempts.js";
 import { type Clock, isRecentlyUsed, isWithin } from "../../core/clock.js";
+import { D1BrokerError } from "../../core/errors.js";
 import { CONNECT_PATIENCE_MS, Connection, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
 import type { Route } from "../../core/http/route.js";
 import type { Identity } from "../../core/identity/identity.js";
@@ -74,14 +75,22 @@ export class ConnectionPool implements Transport {
     return repliesAreComing ? undefined : this.#turns.lend(MAX_JOINED);
   }
 
-  #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
+  async #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
     const borrow = () => this.#roomToJoin(identity);
     const limit = { timeoutMs: CONNECT_TIMEOUT_MS, patienceMs: CONNECT_PATIENCE_MS, borrow, signal };
-    return withAttempts(
-      this.#clock,
-      { ...limit, stage: "connect", service: "D1" },
-      async (limited) => this.#takeIdle(identity) ?? Connection.open(this.#route, identity, limited),
-    );
+    let attempts = 0;
+    const open = () =>
+      withAttempts(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
+        attempts++;
+        return this.#takeIdle(identity) ?? Connection.open(this.#route, identity, limited);
+      });
+    try {
+      return await open();
+    } catch (error) {
+      // With no room for a second handshake beside the first, the second comes after it.
+      if (attempts === 1 && error instanceof D1BrokerError && error.code === "TIMEOUT") return open();
+      throw error;
+    }
   }
 
   async #sendOn(connection: Connection, request: HttpRequest, signal: AbortSignal): Promise<HttpReply> {

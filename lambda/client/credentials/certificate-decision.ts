@@ -48,13 +48,22 @@ export function issuedAtMs({ expiresAt }: D1Token): number {
   return Date.parse(expiresAt) - STANDARD_LIFETIME_MS;
 }
 
+/** A sign that D1 refused the certificate. */
+export interface Sign {
+  readonly refusal: Refusal;
+  /** The request was not carried out, and can go again. */
+  readonly canResend: boolean;
+  /** An earlier call with the same token met one too. */
+  readonly isRepeated?: boolean;
+}
+
 /**
  * Whether to try the secret's current version, when D1 seems to refuse the named one and the broker has no other
  * token. The current one may be the bad one, so a healthy call is put at risk only for a good reason.
  */
-export function decideTrial(refusal: Refusal, token: D1Token, canResend: boolean, nowMs: number) {
+export function decideTrial({ refusal, canResend, isRepeated }: Sign, token: D1Token, nowMs: number) {
   if (canResend) return "in this call";
-  // A bare 403 may be one of D1's business rules, and a token this new shows that D1 takes the named version.
-  const isWeak = refusal === "possible" || isWithin(nowMs, issuedAtMs(token), FORCED_EXCHANGE_INTERVAL_MS);
-  return isWeak ? "never" : "in the next call";
+  // A bare 403 may be one of D1's business rules. A new token shows that D1 took the named version a moment ago.
+  const isNew = isWithin(nowMs, issuedAtMs(token), FORCED_EXCHANGE_INTERVAL_MS);
+  return refusal === "possible" || (isNew && !isRepeated) ? "never" : "in the next call";
 }

@@ -1,13 +1,10 @@
-import type { Clock } from "../../core/clock.js";
-import type { Refusal } from "../../core/http/certificate-refusal.js";
-import { decideTrial } from "./certificate-decision.js";
+import type { Sign } from "./certificate-decision.js";
 import type { Credentials, IdentityHolder } from "./identity-holder.js";
 import type { TokenHolder } from "./token-holder.js";
 
 export interface CredentialParts {
   readonly tokens: TokenHolder;
   readonly identities: IdentityHolder;
-  readonly clock: Clock;
 }
 
 /** The call that credentials are for. */
@@ -49,15 +46,9 @@ export async function afterRejection(parts: CredentialParts, used: Credentials, 
   return isNew ? identities.pair(token, asker.signal) : undefined;
 }
 
-/** A sign that D1 refused the certificate, and whether the request can go again in spite of it. */
-export interface Setback {
-  readonly refusal: Refusal;
-  readonly canResend: boolean;
-}
-
-/** Other credentials for after such a sign, if there are any. Later calls use them only if the broker names them. */
-export async function afterRefusal(parts: CredentialParts, used: Credentials, setback: Setback, asker: Asker) {
-  const { tokens, identities, clock } = parts;
+/** Other credentials for after a sign of refusal, if there are any. Later calls use them only if the broker names them. */
+export async function afterRefusal(parts: CredentialParts, used: Credentials, sign: Sign, asker: Asker) {
+  const { tokens, identities } = parts;
   const named = used.token.secretVersionId;
   const other = await identities.otherThan(used, asker.signal);
   if (!other) return undefined;
@@ -67,9 +58,5 @@ export async function afterRefusal(parts: CredentialParts, used: Credentials, se
   // The broker can find out which version is good with an exchange, which harms no card.
   const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
   if (token.accessToken !== used.token.accessToken) return identities.pair(token, asker.signal);
-  if (settled) return settled;
-  const guess = { token, identity: other, unproven: true };
-  const trial = decideTrial(setback.refusal, token, setback.canResend, clock.now());
-  if (trial === "in the next call") identities.offer(guess);
-  return trial === "in this call" ? guess : undefined;
+  return settled ?? identities.guess({ token, identity: other, unproven: true }, sign);
 }

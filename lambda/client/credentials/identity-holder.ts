@@ -3,7 +3,7 @@ import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
 import type { Identity } from "../../core/identity/identity.js";
 import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
 import type { D1Token } from "../../core/protocol.js";
-import { type CertificateState, decideCertificate } from "./certificate-decision.js";
+import { type CertificateState, decideCertificate, decideTrial, type Sign } from "./certificate-decision.js";
 import { SingleFlight } from "./single-flight.js";
 
 /** What a request to D1 needs. */
@@ -27,6 +27,8 @@ export class IdentityHolder {
   readonly #timeoutMs: number;
   readonly #reads: SingleFlight<Identity>;
   #state: CertificateState = {};
+  /** The last token whose version seemed to be refused. */
+  #suspectedToken?: string;
   /** The last read of the current version that a failure prompted. */
   #recheck?: { readonly atMs: number; readonly identity?: Identity };
 
@@ -72,9 +74,17 @@ export class IdentityHolder {
     return { token, identity };
   }
 
-  /** Has the next call try an identity. */
-  offer(credentials: Credentials): void {
-    this.#standIn(credentials, STANDARD_LIFETIME_MS, false);
+  /** Gives a guess back if this call is to try it. Otherwise the next call may get it. */
+  guess(credentials: Credentials, sign: Sign): Credentials | undefined {
+    const { token } = credentials;
+    const isRepeated = this.#suspectedToken === token.accessToken;
+    if (sign.refusal !== "possible") this.#suspectedToken = token.accessToken;
+    const trial = decideTrial({ ...sign, isRepeated }, token, this.#clock.now());
+    const { standIn } = this.#state;
+    const isProven =
+      standIn?.proven && standIn.accessToken === token.accessToken && standIn.identity === credentials.identity;
+    if (trial === "in the next call" && !isProven) this.#standIn(credentials, STANDARD_LIFETIME_MS, false);
+    return trial === "in this call" ? credentials : undefined;
   }
 
   /** Keeps a guess that D1 has answered: for the token's life, or until the named version is due to be read again. */

@@ -21,6 +21,9 @@ const QUIET_MS = 5000;
 /** With a token to fall back on, a caller does not sit out the whole timeout. */
 const FALLBACK_TIMEOUT_MS = 3000;
 
+/** The first may bring a token that does for the asker alone. The second then brings a new one. */
+const SHARED_ROUNDS = 2;
+
 /** Long enough for the broker to get over one hung call by itself. */
 const PATIENCE_MS = 3500;
 
@@ -58,8 +61,8 @@ export class TokenHolder {
 
     const hurried = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
     try {
-      const shared = neededMs === undefined ? undefined : await this.#shareMinimum(request, hurried, signal);
-      return shared ?? (await this.#share(request, hurried, signal));
+      if (neededMs === undefined) return await this.#share(request, hurried, signal);
+      return await this.#shareMinimum(request, hurried, signal);
     } catch (error) {
       signal?.throwIfAborted();
       const fallback = this.#usable(this.#clock.now(), neededMs);
@@ -85,17 +88,27 @@ export class TokenHolder {
   }
 
   /** The calls of a burst may each state another minimum. One of them asks, and its token will do for most. */
-  async #shareMinimum(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token | undefined> {
+  async #shareMinimum(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token> {
     let own: Promise<D1Token> | undefined;
     const ask = (shared: AbortSignal) => {
       own = this.#ask(request, hurried, shared);
       return own;
     };
-    await this.#invocations.run("minimum", ask, signal).catch((error: unknown) => {
-      // Lambda's failures are the same for all. The broker's own may be about the asker's minimum.
-      if (signal?.aborted || asBrokerError(error, "invoke").stage === "invoke") throw error;
-    });
-    return own ?? this.#usable(this.#clock.now(), minValidityMs(request));
+    for (let round = 0; round < SHARED_ROUNDS; round++) {
+      try {
+        await this.#invocations.run("minimum", ask, signal);
+      } catch (error) {
+        const { code, stage } = asBrokerError(error, "invoke");
+        if (own || signal?.aborted || stage === "invoke") throw error;
+        if (code === "TOKEN_TOO_SHORT") break;
+        // Renewal is failing, but the broker's token may do as a fallback for a smaller minimum.
+        await this.#share({ correlationId: request.correlationId }, hurried, signal);
+        throw error;
+      }
+      const token = own ?? this.#usable(this.#clock.now(), minValidityMs(request));
+      if (token) return token;
+    }
+    return this.#share(request, hurried, signal);
   }
 
   #share(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token> {

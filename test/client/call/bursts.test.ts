@@ -1,5 +1,5 @@
 import { setTimeout as delay } from "node:timers/promises";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { connectionFailure } from "../../../lambda/core/http/connection-failure.js";
 import { createFleet } from "../../support/fleet.js";
 import { slowBy, startFront } from "../../support/network.js";
@@ -50,6 +50,25 @@ test("handshakes that only wait in a queue are joined by one call at a time", as
 test("handshakes that are lost in a burst give way to connections that have become free", async () => {
   const { burst, front } = await start((_, number) => number % 4 === 0 && delay(60_000, 0, { ref: false }));
   expect([await burst(40), front.opened]).toEqual([[200], 40]);
+});
+
+test("a lost handshake that there was no room to join is made again", async () => {
+  const { d1, burst, front } = await start((_, number) => number === 1 && delay(60_000, 0, { ref: false }), {
+    maxConnections: 1,
+  });
+  await d1.warmUp();
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const calls = burst(2);
+  while (!front.opened) await delay(5);
+  vi.advanceTimersByTime(10_000);
+  expect([await calls, front.opened]).toEqual([[200], 2]);
+});
+
+test("the broker keeps a slow handshake when the one that joins it fails", async () => {
+  const { redeploy, invoke, front } = await start((socket, number) => (number === 1 ? delay(1800) : socket.destroy()));
+  await redeploy({ D1_BASE_URL: front.direct });
+  expect((await invoke()).tokenType).toBe("Bearer");
 });
 
 test("connections that have gone stale are closed, not just left", async () => {

@@ -127,3 +127,42 @@ test("a cold broker falls back to the version that the table's token was got wit
   clock.jump(15 * MINUTE);
   expect((await clock.run(environment()())).secretVersionId).toBe("1");
 });
+
+test("bursts after a cut-over all go on with the version that one of their calls has proven", async () => {
+  const { d1, clock, versions, refused, faults } = await start();
+  versions.push("2");
+  refused.set("1", "close");
+  faults.d1 = DOWN;
+  const answered = [];
+  for (const _ of times(4, String)) {
+    const outcomes = await clock.run(Promise.allSettled(times(5, () => d1.fetch())));
+    answered.push(outcomes.filter(({ value }) => value === 200).length);
+  }
+  expect(answered).toEqual([0, 1, 5, 5]);
+});
+
+test("a cut-over just after a renewal is not waited out", async () => {
+  const { calls, clock, versions, refused, faults } = await start();
+  clock.jump(15 * MINUTE);
+  await calls(1);
+  versions.push("2");
+  refused.set("1", "close");
+  faults.d1 = DOWN;
+  expect(await calls(4)).toEqual(["failed", "failed", 200, 200]);
+});
+
+test.each([
+  ["the token endpoint is down", DOWN, 8],
+  ["the first call's minimum needs no renewal", undefined, 200],
+])("a burst with many minimums makes few invocations when %s", async (_, fault, satisfied) => {
+  const { client, clock, faults, events } = await start();
+  clock.jump(636_000);
+  faults.d1 = fault;
+  events.length = 0;
+  const { tokens } = client();
+  const minimums = times(200, (index) => (fault ? 552 - 2 * index : 60 + 2 * index));
+  const asking = minimums.map((minValiditySeconds) => tokens.get({ minValiditySeconds }));
+  const outcomes = await clock.run(Promise.allSettled(asking));
+  expect(events.length).toBeLessThanOrEqual(2);
+  expect(outcomes.filter(({ value }) => value).length).toBeGreaterThanOrEqual(satisfied);
+});
