@@ -1,14 +1,13 @@
 import { cpus } from "node:os";
 import { cold, soak, warm } from "./broker.mjs";
 import { burst } from "./burst.mjs";
-import { caller } from "./caller.mjs";
+import { caller, job } from "./caller.mjs";
 import { client } from "./client.mjs";
-import { decrypt } from "./decrypt.mjs";
 import { fleet } from "./fleet.mjs";
 import { outages } from "./outages.mjs";
 import { reader } from "./reader.mjs";
 
-const parts = { caller, burst, cold, warm, soak, client, decrypt, fleet, outages, reader };
+const parts = { job, caller, burst, cold, warm, soak, client, fleet, outages, reader };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
 if (!chosen.every((name) => name in parts)) throw new Error(`Choose from: ${Object.keys(parts).join(", ")}.`);
 

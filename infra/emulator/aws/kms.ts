@@ -1,4 +1,4 @@
-import { createHash, createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from "node:crypto";
+import { createECDH, createHash, createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from "node:crypto";
 import { p256 } from "@noble/curves/nist.js";
 import { secp256k1 } from "@noble/curves/secp256k1.js";
 import { type AwsInput, arn, optionalText, requiredText, ServiceError, unknownOperation } from "./service.js";
@@ -93,9 +93,10 @@ export class Kms {
       throw new ServiceError("ValidationException", "KeyAgreementAlgorithm must be ECDH.");
     }
     const point = readPoint(Buffer.from(requiredText(input, "PublicKey"), "base64"), key);
-    const secret = CURVES[key.keySpec].curve.getSharedSecret(key.secretKey, point).subarray(1);
+    const ecdh = createECDH(key.publicKey.asymmetricKeyDetails?.namedCurve ?? "");
+    ecdh.setPrivateKey(key.secretKey);
     this.derivations++;
-    const SharedSecret = Buffer.from(secret).toString("base64");
+    const SharedSecret = ecdh.computeSecret(point).toString("base64");
     return { KeyId: key.keyArn, KeyAgreementAlgorithm: "ECDH", KeyOrigin: "AWS_KMS", SharedSecret };
   }
 

@@ -1,3 +1,4 @@
+import Client from "undici/lib/dispatcher/client.js";
 import { withAttempts } from "../../core/attempts.js";
 import type { Clock } from "../../core/clock.js";
 import { CONNECT_PATIENCE_MS, Connection } from "../../core/http/connection.js";
@@ -14,7 +15,7 @@ export function mtlsConnector(route: Route, clock: Clock): Connector {
     const retries = (_: unknown, othersAreRunning: boolean) => othersAreRunning;
     const limit = { timeoutMs: deadlineMs - clock.now(), patienceMs: CONNECT_PATIENCE_MS, retries };
     return withAttempts(clock, { ...limit, stage: "connect", service: "D1" }, (signal) =>
-      Connection.open(route, identity, signal),
+      Connection.open(Client, route, identity, signal),
     );
   };
 }

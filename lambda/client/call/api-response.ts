@@ -1,4 +1,3 @@
-import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
 import { D1BrokerError } from "../../core/errors.js";
 import type { HttpReply } from "../../core/http/connection.js";
 import type { ApiRequest } from "./api-request.js";
@@ -9,10 +8,10 @@ export const MAX_REPLY_BYTES = 16 * 1024 * 1024;
 const BODILESS_STATUSES = [204, 205, 304];
 const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
 
-const DECODERS = new Map([
-  ["gzip", gunzipSync],
-  ["deflate", inflateSync],
-  ["br", brotliDecompressSync],
+const DECODERS = new Map<string, "gunzipSync" | "inflateSync" | "brotliDecompressSync">([
+  ["gzip", "gunzipSync"],
+  ["deflate", "inflateSync"],
+  ["br", "brotliDecompressSync"],
 ]);
 
 function badReply(request: ApiRequest, upstreamStatus: number, problem: string): D1BrokerError {
@@ -29,7 +28,7 @@ function badReply(request: ApiRequest, upstreamStatus: number, problem: string):
 function decodeBody(request: ApiRequest, { status, headers, body }: HttpReply): Buffer {
   const decode = body.length ? DECODERS.get(String(headers["content-encoding"]).toLowerCase()) : undefined;
   try {
-    return decode ? decode(body, { maxOutputLength: MAX_REPLY_BYTES }) : body;
+    return decode ? process.getBuiltinModule("node:zlib")[decode](body, { maxOutputLength: MAX_REPLY_BYTES }) : body;
   } catch {
     throw badReply(request, status, "with a compressed body that is damaged or too large");
   }

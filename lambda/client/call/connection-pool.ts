@@ -1,5 +1,6 @@
 import { Readable } from "node:stream";
 import { MAX_JOINED, withAttempts } from "../../core/attempts.js";
+import { loadWhileWaiting } from "../../core/aws/while-waiting.js";
 import { type Clock, isRecentlyUsed, isWithin } from "../../core/clock.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { CONNECT_PATIENCE_MS, Connection, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
@@ -8,6 +9,8 @@ import type { Identity } from "../../core/identity/identity.js";
 import type { Turns } from "../../core/turns.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
+
+const loadUndici = () => import("undici/lib/dispatcher/client.js");
 
 /** Carries a request to D1 over mTLS. */
 export interface Transport {
@@ -30,6 +33,7 @@ export class ConnectionPool implements Transport {
     this.#route = route;
     this.#clock = clock;
     this.#turns = turns;
+    loadWhileWaiting(loadUndici);
   }
 
   /** Sends a request once. A connection that fails before any of it is written is replaced. */
@@ -76,13 +80,14 @@ export class ConnectionPool implements Transport {
   }
 
   async #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
+    const { default: Client } = await loadUndici();
     const borrow = () => this.#roomToJoin(identity);
     const limit = { timeoutMs: CONNECT_TIMEOUT_MS, patienceMs: CONNECT_PATIENCE_MS, borrow, signal };
     let attempts = 0;
     const open = () =>
       withAttempts(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
         attempts++;
-        return this.#takeIdle(identity) ?? Connection.open(this.#route, identity, limited);
+        return this.#takeIdle(identity) ?? Connection.open(Client, this.#route, identity, limited);
       });
     try {
       return await open();

@@ -4,6 +4,7 @@ import aws4 from "aws4";
 import { isRecord, parseJson } from "../outside-data.js";
 import { keptAgent } from "./kept-connections.js";
 import { regionOf } from "./sdk-options.js";
+import { departing } from "./while-waiting.js";
 
 const ENDPOINT_VARIABLES = {
   kms: "AWS_ENDPOINT_URL_KMS",
@@ -127,6 +128,7 @@ export async function sendDirect(
     agent: keptAgent(module),
     signal,
   };
+  const hasLeft = departing();
   const reply = await new Promise<DirectReply>((resolve, reject) => {
     const chunks: Buffer[] = [];
     http
@@ -136,6 +138,8 @@ export async function sendDirect(
         response.on("end", () => resolve({ status, headers, body: Buffer.concat(chunks) }));
       })
       .on("error", reject)
+      .on("finish", hasLeft)
+      .on("close", hasLeft)
       .end(request.body);
   });
   if (reply.status >= 300) throw serviceError(reply);

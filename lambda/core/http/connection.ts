@@ -1,5 +1,5 @@
 import type { Readable } from "node:stream";
-import Client from "undici/lib/dispatcher/client.js";
+import type { Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
@@ -38,12 +38,12 @@ export class Connection {
   readonly #client: Client;
   #phase: Phase = "unanswered";
 
-  private constructor(origin: string, identity: Identity, opened: OpenSocket) {
+  private constructor(origin: string, identity: Identity, opened: OpenSocket, Undici: typeof Client) {
     this.identity = identity;
     this.#origin = origin;
     this.#opened = opened;
     let handedOver = false;
-    this.#client = new Client(origin, {
+    this.#client = new Undici(origin, {
       // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
       connect: (_, callback) =>
         void Promise.resolve().then(() => {
@@ -54,8 +54,9 @@ export class Connection {
     });
   }
 
-  static async open(route: Route, identity: Identity, signal: AbortSignal): Promise<Connection> {
-    return new Connection(route.origin, identity, await openSocket(route, identity, signal));
+  /** `Undici` is undici's `Client`. It is passed in, so that a caller can choose when to load it. */
+  static async open(Undici: typeof Client, route: Route, identity: Identity, signal: AbortSignal): Promise<Connection> {
+    return new Connection(route.origin, identity, await openSocket(route, identity, signal), Undici);
   }
 
   get isOpen(): boolean {

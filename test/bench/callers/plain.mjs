@@ -7,13 +7,15 @@ import { Agent, fetch } from "undici";
 const { env } = process;
 const [lambda, secretsManager] = [new LambdaClient(), new SecretsManagerClient()];
 
-export async function handler() {
+export const handler = () => get(`/banking/v1/issuers/${env.D1_ISSUER_ID}/cards/card-1`);
+
+export async function get(path) {
   const [reply, secret] = await Promise.all([
     lambda.send(new InvokeCommand({ FunctionName: env.D1_BROKER_FUNCTION, Payload: "{}" })),
     secretsManager.send(new GetSecretValueCommand({ SecretId: env.D1_MTLS_SECRET_ID })),
   ]);
   const { accessToken } = JSON.parse(reply.Payload.transformToString());
-  const response = await fetch(`${env.D1_BASE_URL}/banking/v1/issuers/${env.D1_ISSUER_ID}/cards/card-1`, {
+  const response = await fetch(env.D1_BASE_URL + path, {
     dispatcher: new Agent({ connect: JSON.parse(secret.SecretString) }),
     headers: { authorization: `Bearer ${accessToken}`, "x-correlation-id": randomUUID() },
   });
