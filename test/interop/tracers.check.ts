@@ -1,6 +1,8 @@
+import { createSocket } from "node:dgram";
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { runProgram } from "../support/cli.js";
 import { startStack } from "../support/stack.js";
 import { install, node24 } from "./support/programs.js";
@@ -13,7 +15,7 @@ const folder = install(
   "@opentelemetry/instrumentation-undici@0.33.0",
 );
 
-// Each defines traced(work), which gives the spans as plain data. Nothing is exported to any collector.
+// Each defines traced(work), which gives the spans as plain data or sends them to the test's own X-Ray daemon.
 const TRACERS = {
   OpenTelemetry: `
     const { NodeTracerProvider, SimpleSpanProcessor, InMemorySpanExporter } = require("@opentelemetry/sdk-trace-node");
@@ -25,16 +27,15 @@ const TRACERS = {
     const traced = async (work) => (await work()) && exporter.getFinishedSpans().map(({ attributes, events }) => ({ attributes, events }));`,
   Powertools: `
     const tracer = new (require("@aws-lambda-powertools/tracer").Tracer)();
-    async function traced(work) {
-      const segment = tracer.getSegment().addNewSubsegment("handler");
-      tracer.setSegment(segment);
-      await work();
-      return segment.subsegments;
-    }`,
+    const traced = (work) => work().then(() => new Promise((resolve) => setTimeout(resolve, 300, [])));`,
 };
 
 test.each(Object.keys(TRACERS))("%s shows the call to D1 as a span, and no span has the token", async (name) => {
   const { emulator, cardPath, servers } = await startStack();
+  const segments = [];
+  const daemon = createSocket("udp4", (message) => segments.push(message));
+  await once(daemon.bind(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void daemon.close());
   const signed = [];
   servers.awsServer.on("request", ({ headers }) => signed.push(headers.authorization));
   writeFileSync(
@@ -49,12 +50,13 @@ test.each(Object.keys(TRACERS))("%s shows the call to D1 as a span, and no span 
     AWS_EXECUTION_ENV: "AWS_Lambda_nodejs24.x",
     AWS_LAMBDA_FUNCTION_NAME: "caller",
     AWS_LAMBDA_INITIALIZATION_TYPE: "on-demand",
-    AWS_XRAY_DAEMON_ADDRESS: new URL(servers.awsEndpoint).host,
+    AWS_XRAY_DAEMON_ADDRESS: `127.0.0.1:${daemon.address().port}`,
     LAMBDA_TASK_ROOT: folder,
     _X_AMZN_TRACE_ID: `Root=1-6946a000-${"a".repeat(24)};Parent=${"b".repeat(16)};Sampled=1`,
   };
   const { stdout, stderr } = await runProgram(node24(), ["traced.cjs"], { cwd: folder, env });
-  expect(stdout, stderr).toContain(cardPath);
-  expect(stdout).not.toContain(emulator.requests[0].headers.authorization.slice("Bearer ".length));
+  const spans = stdout + segments.join();
+  expect(spans, stderr).toContain(cardPath);
+  expect(spans).not.toContain(emulator.requests[0].headers.authorization.slice("Bearer ".length));
   expect([signed.length > 1, signed.filter((header) => /trace/.test(header))]).toEqual([true, []]);
 });
