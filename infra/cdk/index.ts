@@ -11,3 +11,5 @@ export {
   type DecryptionKeyProps,
 } from "./card-keys/d1-card-keys.js";
 export type { EncryptionKeyProps } from "./card-keys/thales-key.js";
+export { D1Proxy, type D1ProxyProps } from "./proxy/d1-proxy.js";
+export type { D1Caller } from "./shared/connections.js";

@@ -1,4 +1,4 @@
-import { Stack, Token } from "aws-cdk-lib";
+import { Stack } from "aws-cdk-lib";
 import { KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
@@ -11,19 +11,13 @@ import {
   checkRequestEncoding,
   invalidSetting,
 } from "../../../lambda/core/settings.js";
-import { checkKnown, differs, isKnownLater } from "../shared/environment.js";
+import { checkCount, checkKnown, differs, isKnownLater } from "../shared/environment.js";
 import { checkKeyList } from "../shared/kms-key.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
 /** EventBridge Scheduler fires at some point within its minute. */
 const SCHEDULER_PRECISION_MS = 60_000;
 const MAX_INTERVAL_MINUTES = (RENEW_BEFORE_SECONDS.min * 1000 - CALLER_MARGIN_MS - SCHEDULER_PRECISION_MS) / 60_000;
-
-function checkCount(name: string, value: number | undefined, min: number, max: number): void {
-  if (value === undefined || Token.isUnresolved(value) || (Number.isInteger(value) && value >= min && value <= max))
-    return;
-  throw invalidSetting(`${name} cannot be ${value}.`, `Set it to a whole number from ${min} to ${max}.`);
-}
 
 /** Refuses at synthesis whatever could not work once deployed. */
 export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {

@@ -7,7 +7,7 @@ import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
 import { createBuiltFunction } from "../shared/built-function.js";
-import { brokerRoles, claimVariable } from "../shared/connections.js";
+import { brokerRoles, callerOf, type D1Caller, scopeOf } from "../shared/connections.js";
 import { differs, warn } from "../shared/environment.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
 import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
@@ -19,7 +19,7 @@ import { brokerMetric, byCode, type FailureMetricOptions } from "./metrics.js";
 import { createEmptySecret } from "./mtls-secret.js";
 import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";
 import { createRefreshSchedule } from "./refresh-schedule.js";
-import { grantSecretRead } from "./secret-access.js";
+import { grantSecretRead, secretIdFor } from "./secret-access.js";
 import { addSigningKey, type SigningKey } from "./signing-key.js";
 import { createTokenTable } from "./token-table.js";
 
@@ -50,7 +50,8 @@ export class D1TokenBroker extends Construct {
     const networkPolicy = props.vpc && createNetworkPolicy(role);
     this.signingKeys = (props.signingKeys ?? [{ id: "Initial" }]).map((key) => addSigningKey(this, key, role));
     this.secret = props.secret ?? createEmptySecret(this);
-    const secretId = grantSecretRead(this.secret, role);
+    grantSecretRead(this.secret, role, role);
+    const secretId = secretIdFor(this.secret, role);
 
     const optional = {
       D1_SUBJECT: props.subject,
@@ -99,34 +100,52 @@ export class D1TokenBroker extends Construct {
     return this.#target.grant(grantee);
   }
 
-  /** Lets a function use `D1Client`: it may invoke the broker and read the secret, and gets the client's settings. */
-  connect(caller: LambdaFunction, options: ConnectOptions = {}): void {
-    const names = clientVariableNames(options.name);
-    const { account } = Stack.of(caller);
+  /** Lets a role use `D1Client` or the proxy: it may invoke the broker and read the secret. See also `variables`. */
+  grantCalls(grantee: IGrantable): Grant {
+    const reader = scopeOf(grantee, this);
+    const { account } = Stack.of(reader);
     if (!this.#props.secret && differs(account, Stack.of(this).account)) {
       throw invalidSetting(
-        `${caller.node.path} is in the account ${account}, which cannot read the broker's own secret.`,
+        `${reader.node.path} is in the account ${account}, which cannot read the broker's own secret.`,
         "Deploy a broker there, or pass a secret with a name and an encryptionKey as `secret`.",
       );
     }
-    claimVariable(caller, names.functionName, this, "D1Client");
-    this.grantToken(caller);
-    if (this.alias && Stack.of(caller) === Stack.of(this)) caller.node.defaultChild?.node.addDependency(this.alias);
-    caller.addEnvironment(names.functionName, this.#target.arn);
-    caller.addEnvironment(names.secretId, grantSecretRead(this.secret, caller));
-    caller.addEnvironment(names.environment, this.#props.environment);
-    if (this.#props.baseUrl) caller.addEnvironment(names.baseUrl, this.#props.baseUrl);
-    if (!options.metrics) return;
-    caller.addEnvironment(names.metrics, "true");
-    this.#watchCalls(caller);
+    return this.grantToken(grantee).combine(grantSecretRead(this.secret, grantee, reader));
   }
 
-  #watchCalls(caller: Construct): void {
-    const [here, there] = [Stack.of(this), Stack.of(caller)];
-    if (differs(here.account, there.account) || differs(here.region, there.region)) {
+  /** The variables that `connect` sets, for a caller that it cannot set them on. */
+  variables(options: ConnectOptions = {}): Record<string, string> {
+    return this.#variablesFor(this, options);
+  }
+
+  /** Lets a function, a container or a proxy call D1: it gets `grantCalls` and the `variables`. */
+  connect(caller: D1Caller, options: ConnectOptions = {}): void {
+    const { construct, grantee, setVariables } = callerOf(caller, "grantCalls");
+    this.grantCalls(grantee);
+    setVariables(this.#variablesFor(construct, options), this, "D1Client");
+    const [here, there] = [Stack.of(this), Stack.of(construct)];
+    const resource = construct.node.defaultChild ?? construct.node.scope?.node.defaultChild;
+    if (this.alias && here === there) resource?.node.addDependency(this.alias);
+    if (options.metrics && (differs(here.account, there.account) || differs(here.region, there.region))) {
       const message = "Its metrics go to its own account and region, where the broker's alarm does not see them.";
-      warn(caller, "metricsElsewhere", message);
+      warn(construct, "metricsElsewhere", message);
     }
+  }
+
+  #variablesFor(caller: Construct, { name, metrics }: ConnectOptions): Record<string, string> {
+    const names = clientVariableNames(name);
+    const { environment, baseUrl } = this.#props;
+    if (metrics) this.#watchCalls();
+    return {
+      [names.functionName]: this.#target.arn,
+      [names.secretId]: secretIdFor(this.secret, caller),
+      [names.environment]: environment,
+      ...(baseUrl && { [names.baseUrl]: baseUrl }),
+      ...(metrics && { [names.metrics]: "true" }),
+    };
+  }
+
+  #watchCalls(): void {
     if (this.alarms.callsFailing) return;
     const callsFailing = createCallsAlarm(this, this.function, this.#props.alarmTopic);
     Object.assign(this.alarms, { callsFailing });

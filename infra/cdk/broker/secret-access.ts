@@ -80,7 +80,7 @@ function viaSecretsManager({ env }: ISecret) {
 }
 
 /** IAM takes no alias for a key, and a key in another environment has no ARN at synthesis. Conditions stand in. */
-function grantDecrypt(secret: ISecret, key: IKey, reader: Construct & IGrantable, names: SecretNames): void {
+function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: Construct, names: SecretNames): void {
   const alias = aliasNameOf(key);
   if (alias === "alias/aws/secretsmanager") return;
   const stack = Stack.of(reader);
@@ -94,7 +94,7 @@ function grantDecrypt(secret: ISecret, key: IKey, reader: Construct & IGrantable
     resourceName: "*",
   });
   Grant.addToPrincipal({
-    grantee: reader,
+    grantee,
     actions: ["kms:Decrypt"],
     resourceArns: [alias || unnamed ? anyKey : key.keyArn],
     conditions: {
@@ -132,12 +132,21 @@ function admitAccount(secret: ISecret, key: IKey | undefined, reader: Construct)
   );
 }
 
-/** Lets a role or function read the secret, and gives the id to read it by. Within an account, only its own policy changes. */
-export function grantSecretRead(secret: ISecret, reader: Construct & IGrantable): string {
+/** The id that the secret is read by, from the stack of `reader`. */
+export function secretIdFor(secret: ISecret, reader: Construct): string {
+  return namesOf(secret, reader).id;
+}
+
+/** Lets a grantee in the stack of `reader` read the secret. Within an account, only its own policy changes. */
+export function grantSecretRead(secret: ISecret, grantee: IGrantable, reader: Construct): Grant {
   const names = namesOf(secret, reader);
   const key = secret.encryptionKey && behindAlias(secret.encryptionKey);
-  Grant.addToPrincipal({ grantee: reader, actions: ["secretsmanager:GetSecretValue"], resourceArns: names.resources });
-  if (key) grantDecrypt(secret, key, reader, names);
+  const grant = Grant.addToPrincipal({
+    grantee,
+    actions: ["secretsmanager:GetSecretValue"],
+    resourceArns: names.resources,
+  });
+  if (key) grantDecrypt(secret, key, grantee, reader, names);
   if (differs(secret.env.account, Stack.of(reader).account)) admitAccount(secret, key, reader);
-  return names.id;
+  return grant;
 }

@@ -1,12 +1,10 @@
 import { Stack } from "aws-cdk-lib";
-import { Grant } from "aws-cdk-lib/aws-iam";
+import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
 import { type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
-import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { Construct } from "constructs";
 import { cardVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
-import { brokerRoles, claimVariable } from "../shared/connections.js";
-import { differs, warn } from "../shared/environment.js";
-import { addKeyOutputs, checkKeyList, createP256Key, isOwnedKey, keysSetting } from "../shared/kms-key.js";
+import { callerOf, type D1Caller, refuseBroker, scopeOf } from "../shared/connections.js";
+import { addKeyOutputs, checkKeyList, checkReach, createP256Key, keysSetting } from "../shared/kms-key.js";
 import { type EncryptionKeyProps, readThalesKey } from "./thales-key.js";
 
 /** One key that Thales may encrypt to. */
@@ -52,7 +50,7 @@ export interface D1CardKeysProps {
 /** Options of `D1CardKeys.connect`. */
 export interface CardConnectOptions {
   /**
-   * Lets the function open card data, with `kms:DeriveSharedSecret` on the decryption keys.
+   * Lets the caller open card data, with `kms:DeriveSharedSecret` on the decryption keys.
    * @default false
    */
   readonly decrypt?: boolean;
@@ -71,6 +69,7 @@ export interface DecryptionKey {
 }
 
 const DERIVE = "kms:DeriveSharedSecret";
+const NOT_FOR_BROKERS = "card data never passes through the broker";
 
 /** The keys for D1's encrypted card fields. It needs no broker. */
 export class D1CardKeys extends Construct {
@@ -97,31 +96,41 @@ export class D1CardKeys extends Construct {
     addKeyOutputs(this, this.decryptionKeys);
   }
 
-  /** Lets a function use `D1CardCipher`. Without `decrypt` it is granted nothing: encrypting needs no AWS call. */
-  connect(caller: LambdaFunction, { decrypt = false, name }: CardConnectOptions = {}): void {
-    if (caller.role && brokerRoles.has(caller.role)) {
-      throw invalidSetting(
-        `${caller.node.path} runs with a broker's role.`,
-        "Connect the caller: card data never passes through the broker.",
-      );
-    }
-    if (decrypt ? !this.decryptionKeys.length : !this.#encryptionKey) {
-      const missing = decrypt ? "decryptionKeys" : "encryptionKey";
-      const fix = `Set ${missing}, or connect with decrypt: ${!decrypt}.`;
-      throw invalidSetting(`${this.node.path} has no ${missing} for ${caller.node.path}.`, fix);
-    }
-    const names = cardVariableNames(name);
-    // The halves of one function may come from two constructs, each of which has only one.
-    if (this.#encryptionKey) {
-      claimVariable(caller, names.encryptionKey, this, "D1CardCipher");
-      caller.addEnvironment(names.encryptionKey, Stack.of(caller).toJsonString(this.#encryptionKey));
-    }
-    if (!decrypt) return;
-    claimVariable(caller, names.decryptionKeys, this, "D1CardCipher");
-    for (const entry of this.decryptionKeys) this.#checkReach(entry, caller);
+  /** Lets a role open card data, with `kms:DeriveSharedSecret` on the decryption keys. See also `variables`. */
+  grantDecrypt(grantee: IGrantable): Grant {
+    refuseBroker(grantee, this, NOT_FOR_BROKERS);
+    this.#require(true);
+    for (const entry of this.decryptionKeys) checkReach(entry, scopeOf(grantee, this), DERIVE, "D1CardKeys");
     const resourceArns = this.decryptionKeys.map(({ key }) => key.keyArn);
-    Grant.addToPrincipal({ grantee: caller, actions: [DERIVE], resourceArns });
-    caller.addEnvironment(names.decryptionKeys, keysSetting(caller, this.decryptionKeys));
+    return Grant.addToPrincipal({ grantee, actions: [DERIVE], resourceArns });
+  }
+
+  /** The variables that `connect` sets, for a caller that it cannot set them on. */
+  variables({ decrypt = false, name }: CardConnectOptions = {}): Record<string, string> {
+    this.#require(decrypt);
+    const names = cardVariableNames(name);
+    // The halves of one caller may come from two constructs, each of which has only one.
+    return {
+      ...(this.#encryptionKey && { [names.encryptionKey]: Stack.of(this).toJsonString(this.#encryptionKey) }),
+      ...(decrypt && { [names.decryptionKeys]: keysSetting(this, this.decryptionKeys) }),
+    };
+  }
+
+  /** Lets a function, a container or a proxy use card fields. Without `decrypt` it is granted nothing. */
+  connect(caller: D1Caller, options: CardConnectOptions = {}): void {
+    const { grantee, setVariables } = callerOf(caller, "grantDecrypt");
+    refuseBroker(grantee, this, NOT_FOR_BROKERS);
+    setVariables(this.variables(options), this, "D1CardCipher");
+    if (options.decrypt) this.grantDecrypt(grantee);
+  }
+
+  #require(decrypt: boolean): void {
+    if (decrypt ? this.decryptionKeys.length : this.#encryptionKey) return;
+    const missing = decrypt ? "decryptionKeys" : "encryptionKey";
+    throw invalidSetting(
+      `${this.node.path} has no ${missing}.`,
+      `Set ${missing}, or connect with decrypt: ${!decrypt}.`,
+    );
   }
 
   /** The key's policy leaves the choice of roles to IAM: naming another stack's role there would make a cycle. */
@@ -132,20 +141,5 @@ export class D1CardKeys extends Construct {
       multiRegion: multiRegion || undefined,
       delegated: multiRegion ? [DERIVE, "kms:ReplicateKey", "kms:UpdatePrimaryRegion"] : [DERIVE],
     });
-  }
-
-  #checkReach({ id, key }: DecryptionKey, caller: LambdaFunction): void {
-    const { account, region } = Stack.of(caller);
-    const foreign = differs(key.env.account, account);
-    if (differs(key.env.region, region) || (foreign && isOwnedKey(key))) {
-      const fix = "Give the caller's stack a D1CardKeys of its own, with this key or its replica as Key.fromKeyArn().";
-      throw invalidSetting(`${caller.node.path} is in another account or region than the key "${id}".`, fix);
-    }
-    if (foreign)
-      warn(
-        caller,
-        "decryptionKeyInAnotherAccount",
-        `The policy of the key "${id}" must allow the account ${account} ${DERIVE}.`,
-      );
   }
 }

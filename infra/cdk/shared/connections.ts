@@ -1,21 +1,29 @@
-import type { Construct } from "constructs";
+import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
+import type { IGrantable } from "aws-cdk-lib/aws-iam";
+import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { Construct } from "constructs";
+import { isRecord } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 
-/** For each connected function, which construct has each variable name. */
+/** What `connect` takes: a function, an ECS container, or the `D1Proxy` that has one. */
+export type D1Caller = LambdaFunction | ContainerDefinition | { readonly container: ContainerDefinition };
+
+/** A function or a container, as far as `connect` is concerned. */
+export interface Caller {
+  readonly construct: Construct;
+  /** The function, or the role of the container's task. */
+  readonly grantee: IGrantable;
+  /** Sets variables for `owner`, unless another construct has set one of them. `client` is the class that reads them. */
+  setVariables(variables: Readonly<Record<string, string>>, owner: Construct, client: string): void;
+}
+
+/** For each connected function or container, which construct has each variable name. */
 const connections = new WeakMap<Construct, Map<string, Construct>>();
 
-/** The roles of all brokers, which must stay clear of card data. */
+/** The roles of all brokers, which must stay clear of card data and of logins. */
 export const brokerRoles = new WeakSet<object>();
 
-/** Refuses a function whose variables cannot be set, and two constructs that would set the same one. */
-export function claimVariable(caller: Construct, variable: string, owner: Construct, client: string): void {
-  if (!("addEnvironment" in caller)) {
-    const fix = "Connect the function itself where it is defined, or grant and set its variables by hand.";
-    throw invalidSetting(
-      `${caller.node.path} is imported, or an alias or version, so its variables cannot be set.`,
-      fix,
-    );
-  }
+function claimVariable(caller: Construct, variable: string, owner: Construct, client: string): void {
   const taken = connections.get(caller) ?? new Map<string, Construct>();
   const other = taken.get(variable);
   if (other && other !== owner) {
@@ -25,4 +33,55 @@ export function claimVariable(caller: Construct, variable: string, owner: Constr
     );
   }
   connections.set(caller, taken.set(variable, owner));
+}
+
+function notConnectable(given: unknown, grantMethod: string): Error {
+  const byHand = `Use ${grantMethod}(role), and set what variables() gives on whatever runs with that role.`;
+  if (!Construct.isConstruct(given)) return invalidSetting("connect takes a function or a container.", byHand);
+  const { path } = given.node;
+  if ("functionArn" in given) {
+    const reason = `${path} is imported, or an alias or version, so its variables cannot be set.`;
+    return invalidSetting(reason, `Connect the function itself where it is defined. Or else: ${byHand}`);
+  }
+  if ("roleArn" in given) return invalidSetting(`${path} is a role, which has no variables.`, byHand);
+  return invalidSetting(
+    `${path} is neither a function nor a container.`,
+    `For ECS, pass a container. Or else: ${byHand}`,
+  );
+}
+
+/** Refuses whatever has no variables to set, and names the `grantMethod` that serves it. */
+export function callerOf(given: D1Caller, grantMethod: string): Caller {
+  const construct =
+    isRecord(given) && "container" in given
+      ? (given.container as ContainerDefinition)
+      : (given as LambdaFunction | ContainerDefinition);
+  if (!Construct.isConstruct(construct) || !("addEnvironment" in construct)) throw notConnectable(given, grantMethod);
+  return {
+    construct,
+    grantee: "taskDefinition" in construct ? construct.taskDefinition.taskRole : construct,
+    setVariables(variables, owner, client) {
+      for (const [name, value] of Object.entries(variables)) {
+        claimVariable(construct, name, owner, client);
+        construct.addEnvironment(name, value);
+      }
+    },
+  };
+}
+
+/** The construct whose stack a grant lands in: the grantee, if it is one. */
+export function scopeOf(grantee: IGrantable, otherwise: Construct): Construct {
+  return (
+    [grantee, grantee.grantPrincipal].find((one): one is typeof one & Construct => Construct.isConstruct(one)) ??
+    otherwise
+  );
+}
+
+/** Refuses a grantee that runs with a broker's role. `why` says what must not pass through the broker. */
+export function refuseBroker(grantee: IGrantable, owner: Construct, why: string): void {
+  if (!brokerRoles.has(grantee.grantPrincipal)) return;
+  throw invalidSetting(
+    `${scopeOf(grantee, owner).node.path} runs with a broker's role.`,
+    `Connect the caller: ${why}.`,
+  );
 }

@@ -1,5 +1,6 @@
 import { Annotations, Token } from "aws-cdk-lib";
 import type { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
 
 /** Whether two accounts, or two regions, are known at synthesis to differ. */
 export function differs(a: string | undefined, b: string | undefined): boolean {
@@ -18,6 +19,13 @@ export function checkKnown(
   check: (name: string, value: string) => unknown,
 ): void {
   if (value !== undefined && !isKnownLater(value)) check(name, value);
+}
+
+/** Checks an optional whole number in the same way. */
+export function checkCount(name: string, value: number | undefined, min: number, max: number): void {
+  if (value === undefined || Token.isUnresolved(value) || (Number.isInteger(value) && value >= min && value <= max))
+    return;
+  throw invalidSetting(`${name} cannot be ${value}.`, `Set it to a whole number from ${min} to ${max}.`);
 }
 
 /** For what the construct cannot see to itself. `id` lets a user acknowledge it. */

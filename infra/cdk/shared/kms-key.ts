@@ -3,7 +3,7 @@ import { AccountRootPrincipal, PolicyDocument, PolicyStatement } from "aws-cdk-l
 import { CfnKey, type IKey, Key, KeySpec, type KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { checkKeyArn, checkKids, checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
-import { checkKnown, differs, isKnownLater } from "./environment.js";
+import { checkKnown, differs, isKnownLater, warn } from "./environment.js";
 
 /** An entry of `signingKeys` or `decryptionKeys`. */
 interface KeyEntry {
@@ -119,6 +119,18 @@ export function checkKeyList(scope: Construct, list: string, keys: readonly KeyE
     return known === undefined || isPending ? `key ${id}` : known;
   });
   checkKids(list, kids);
+}
+
+/** Refuses a caller that could not use a key of the construct `kind`, and warns where the key's policy must admit it. */
+export function checkReach({ id, key }: Required<KeyEntry>, caller: Construct, action: string, kind: string): void {
+  const { account, region } = Stack.of(caller);
+  const foreign = differs(key.env.account, account);
+  if (differs(key.env.region, region) || (foreign && isOwnedKey(key))) {
+    const fix = `Give the caller's stack a ${kind} of its own, with this key or its replica as Key.fromKeyArn().`;
+    throw invalidSetting(`${caller.node.path} is in another account or region than the key "${id}".`, fix);
+  }
+  const warning = kind === "D1CardKeys" ? "decryptionKeyInAnotherAccount" : "keyInAnotherAccount";
+  if (foreign) warn(caller, warning, `The policy of the key "${id}" must allow the account ${account} ${action}.`);
 }
 
 /** The value of `D1_SIGNING_KEYS` or `D1_DECRYPTION_KEYS`, for a function in `scope`. */

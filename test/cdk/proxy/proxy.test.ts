@@ -1,0 +1,105 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Template } from "aws-cdk-lib/assertions";
+import * as ecs from "aws-cdk-lib/aws-ecs";
+import { Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { expect, test } from "vitest";
+import { D1CardKeys, D1Proxy } from "../../../infra/cdk/index.js";
+import { build, caller, otherStack, resource, statements, variables } from "../../support/cdk.js";
+
+const image = ecs.ContainerImage.fromRegistry("cards");
+
+function start(taskProps = {}) {
+  const { app, stack, broker } = build();
+  const keys = new D1CardKeys(stack, "CardKeys");
+  const other = otherStack(stack);
+  const taskDefinition = new ecs.FargateTaskDefinition(other, "Task", taskProps);
+  const cards = taskDefinition.addContainer("Cards", { image });
+  const addProxy = (props = {}) => new D1Proxy(other, "D1Proxy", { taskDefinition, callers: [cards], ...props });
+  const containers = () => resource(other, "Task", "AWS::ECS::TaskDefinition").Properties.ContainerDefinitions;
+  return { app, stack, other, broker, keys, taskDefinition, cards, addProxy, containers };
+}
+
+const asMap = (pairs) => Object.fromEntries(pairs.map(({ Name, Value }) => [Name, Value]));
+
+test("the sidecar is locked down, starts first, and shares a generated token with its callers alone", () => {
+  const { other, broker, keys, addProxy, containers, taskDefinition } = start();
+  taskDefinition.addContainer("Bystander", { image });
+  const proxy = addProxy({ port: 9000 });
+  broker.connect(proxy, { metrics: true });
+  keys.connect(proxy, { decrypt: true });
+
+  const [cards, bystander, sidecar] = containers();
+  const Secrets = [{ Name: "D1_PROXY_TOKEN", ValueFrom: { Ref: expect.stringMatching(/^D1ProxyToken/) } }];
+  expect(cards).toMatchObject({
+    Environment: [{ Name: "D1_PROXY_URL", Value: "http://127.0.0.1:9000" }],
+    DependsOn: [{ Condition: "HEALTHY", ContainerName: "D1Proxy" }],
+    Secrets,
+  });
+  expect([bystander.Secrets, sidecar.PortMappings]).toEqual([undefined, undefined]);
+  expect(sidecar).toMatchObject({
+    Essential: true,
+    User: "1000:1000",
+    ReadonlyRootFilesystem: true,
+    LinuxParameters: { Capabilities: { Drop: ["ALL"] } },
+    StopTimeout: 65,
+    Secrets,
+  });
+  expect(readFileSync("dist/proxy/Dockerfile", "utf8")).toContain(
+    JSON.stringify(sidecar.HealthCheck.Command.slice(1)).replaceAll(",", ", "),
+  );
+  expect(Object.keys(asMap(sidecar.Environment)).join(" ")).toBe(
+    "D1_PROXY_PORT D1_BROKER_FUNCTION D1_MTLS_SECRET_ID D1_ENVIRONMENT D1_METRICS D1_DECRYPTION_KEYS",
+  );
+  expect(statements(other, "TaskTaskRole").map(({ Action }) => Action)).toEqual([
+    "lambda:InvokeFunction",
+    "secretsmanager:GetSecretValue",
+    "kms:DeriveSharedSecret",
+  ]);
+  expect(resource(other, "D1Proxy", "AWS::SecretsManager::Secret").Properties.GenerateSecretString.PasswordLength).toBe(
+    48,
+  );
+});
+
+test("the image is built for the task's processor, or is the user's own", () => {
+  const imagesOf = ({ app }) =>
+    Object.values(JSON.parse(readFileSync(join(app.synth().directory, "Other.assets.json"))).dockerImages);
+  const arm = start({ runtimePlatform: { cpuArchitecture: ecs.CpuArchitecture.ARM64 } });
+  arm.addProxy();
+  expect(imagesOf(arm)).toMatchObject([{ source: { platform: "linux/arm64" } }]);
+  const own = start();
+  own.addProxy({ image: ecs.ContainerImage.fromRegistry("mine") });
+  expect([imagesOf(own), own.containers()[1].Image]).toEqual([[], "mine"]);
+});
+
+test("a container, and a role with the variables, get what a function gets", () => {
+  const { other, broker, keys, cards, containers } = start();
+  const role = new Role(other, "Pod", { assumedBy: new ServicePrincipal("pods.eks.amazonaws.com") });
+  for (const one of [cards, caller(other)]) {
+    broker.connect(one);
+    keys.connect(one, { decrypt: true });
+  }
+  broker.grantCalls(role);
+  keys.grantDecrypt(role);
+  caller(other, { environment: { ...broker.variables(), ...keys.variables({ decrypt: true }) } }, "ByHand");
+  Template.fromStack(other);
+  for (const prefix of ["Pod", "TaskTaskRole"]) expect(statements(other, prefix)).toEqual(statements(other, "Caller"));
+  for (const set of [asMap(containers()[0].Environment), variables(other, "ByHand")])
+    expect(set).toEqual(variables(other, "Caller"));
+});
+
+test.each([
+  [/is a role.*grantCalls.*variables\(\)/, ({ broker, taskDefinition }) => broker.connect(taskDefinition.taskRole)],
+  [/is a role.*grantDecrypt/, ({ keys, taskDefinition }) => keys.connect(taskDefinition.taskRole)],
+  [/pass a container/, ({ broker, taskDefinition }) => broker.connect(taskDefinition)],
+  [/takes a function or a container/, ({ broker }) => broker.connect(undefined)],
+  [/broker's role/, ({ keys, broker }) => keys.grantDecrypt(broker.function.role)],
+  [/callers must list/, ({ addProxy }) => addProxy({ callers: [] })],
+  [/port cannot be 80/, ({ addProxy }) => addProxy({ port: 80 })],
+  [
+    /do not share 127.0.0.1/,
+    ({ addProxy, other }) => addProxy({ taskDefinition: new ecs.Ec2TaskDefinition(other, "Bridge") }),
+  ],
+])("synthesis fails with %s", (message, act) => {
+  expect(() => act(start())).toThrow(message);
+});
