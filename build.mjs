@@ -1,6 +1,6 @@
-// Builds dist/. Everything but the AWS SDK and CDK is bundled, and the functions bundle the SDK too.
+// Builds dist/. Everything but the AWS SDK and CDK is bundled, and the functions and the proxy bundle the SDK too.
 import { execFileSync } from "node:child_process";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -54,6 +54,7 @@ const bundles = [
   ["lambda/broker/index.ts", "broker/index.mjs", splitFunction],
   ["lambda/broker/index.ts", "broker/index.cjs", lambdaFunction],
   ["lambda/example/index.ts", "example/index.mjs", splitFunction],
+  ["lambda/proxy/index.ts", "proxy/index.mjs", { ...lambdaFunction, ...esm }],
   ...CALLER_LIBRARIES.flatMap((name) => [
     // Jest cannot run import() in CommonJS, so there it becomes require().
     [`lambda/${name}/index.ts`, `${name}/index.cjs`, { ...library, supported: { "dynamic-import": false } }],
@@ -86,7 +87,9 @@ for (const [index, [, file]] of bundles.entries()) write(`meta/${file}.json`, JS
 const metafilesIn = (folder) =>
   results.filter((_, index) => bundles[index][1].startsWith(folder)).map(({ metafile }) => metafile);
 write("THIRD-PARTY-LICENSES.txt", licenceNotices(metafilesIn("")));
-for (const folder of ["", "broker/", "example/"]) write(`${folder}bom.cdx.json`, cycloneDx(metafilesIn(folder)));
+for (const folder of ["", "broker/", "example/", "proxy/"])
+  write(`${folder}bom.cdx.json`, cycloneDx(metafilesIn(folder)));
+copyFileSync("lambda/proxy/Dockerfile", "dist/proxy/Dockerfile");
 
 const tsc = join(dirname(createRequire(import.meta.url).resolve("typescript/package.json")), "bin/tsc");
 execFileSync(process.execPath, [tsc, "--emitDeclarationOnly"], { stdio: "inherit" });

@@ -66,7 +66,7 @@ test("index.cjs is the whole function in one file", async () => {
   expect((await invoke({ action: "diagnose" })).ok).toBe(true);
 });
 
-const sources = ["broker/index.mjs", "example/index.mjs", "app/index.cjs", "cli/index.cjs"]
+const sources = ["broker/index.mjs", "example/index.mjs", "proxy/index.mjs", "app/index.cjs", "cli/index.cjs"]
   .flatMap((name) => Object.entries(metafile(name).inputs))
   .filter(([file]) => /^(lambda|infra)\//.test(file));
 
@@ -110,8 +110,17 @@ test("each folder imports only what the architecture allows", () => {
     "lambda/client": ["lambda/core"],
     "lambda/card-data": ["lambda/core"],
     "lambda/example": ["lambda/client", "lambda/card-data"],
+    "lambda/login-token": ["lambda/core"],
+    "lambda/proxy": ["lambda/core", "lambda/client", "lambda/card-data", "lambda/login-token"],
     "infra/cdk": ["lambda/core"],
-    "infra/cli": ["lambda/core", "lambda/client", "lambda/card-data", "infra/emulator"],
+    "infra/cli": [
+      "lambda/core",
+      "lambda/client",
+      "lambda/card-data",
+      "lambda/login-token",
+      "lambda/proxy",
+      "infra/emulator",
+    ],
     // No signing or conversion code is shared, so a mistake in the broker cannot cancel itself out.
     "infra/emulator": ["lambda/core/environments.ts"],
   };

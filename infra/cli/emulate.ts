@@ -8,6 +8,7 @@ export interface EmulateOptions extends OutputOptions {
   readonly fresh?: boolean;
   readonly sharedCache?: boolean;
   readonly cardData?: boolean;
+  readonly proxy?: boolean;
   readonly shell?: keyof typeof ASSIGNMENTS;
 }
 
@@ -18,16 +19,17 @@ const ASSIGNMENTS = {
 
 /** The `emulate` command. It prints a caller's settings and runs until it is interrupted. */
 export async function emulate(options: EmulateOptions): Promise<void> {
-  const { issuerId, fresh, sharedCache, cardData, shell = "sh" } = options;
+  const { issuerId, fresh, sharedCache, cardData, proxy, shell = "sh" } = options;
   const emulator = await startEmulator({
     issuerId: issuerId === undefined ? undefined : checkIssuerId("--issuer-id", issuerId),
     onboarded: !fresh,
     sharedCache,
     cardData,
+    proxy,
   });
   try {
     const stopped = Promise.race([once(process, "SIGINT"), once(process, "SIGTERM")]);
-    const variables = { ...emulator.env, D1_ISSUER_ID: emulator.issuerId };
+    const variables = emulator.env;
     const lines = Object.entries(variables).map(([name, value]) => ASSIGNMENTS[shell](name, value));
     printReport(
       { json: variables, lines, notes: ["AWS and D1 are emulated on 127.0.0.1. Ctrl-C stops them."] },

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { Command, CommanderError, Option } from "commander";
 import { invalidRequest } from "../../lambda/core/protocol.js";
+import { runProxy } from "../../lambda/proxy/program.js";
 import { startServices } from "../emulator/services.js";
 import { type CallOptions, call } from "./call.js";
 import { addCardKeyCommands } from "./card-key.js";
@@ -71,6 +72,7 @@ function addEmulatorCommands(program: Command): void {
     .option("--fresh", "start as after a first deploy, to rehearse onboarding")
     .option("--shared-cache", "give the broker a table")
     .option("--card-data", "make D1 take and give encrypted card data")
+    .option("--proxy", "start the proxy too, and print its address and token")
     .addOption(
       new Option("--shell <shell>", "the shell that the settings are for (default: sh)").choices(["sh", "powershell"]),
     )
@@ -100,6 +102,9 @@ export function createProgram(): Command {
     .configureOutput({ outputError: () => {} });
   addBrokerCommands(program);
   addCardKeyCommands(program.command("card-key").description("show or check the keys that open card data"));
+  command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(
+    (options: OutputOptions) => run(options, () => runProxy(process.env).then(() => process.exit())),
+  );
   addEmulatorCommands(program);
   return program;
 }

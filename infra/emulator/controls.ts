@@ -33,7 +33,12 @@ export function controlsOf(services: Services): Emulator {
       env: {},
     },
     cipherOptions: { ...services.cardKeys, kms, env: {} },
-    env: { ...awsVariables, ...services.callerVariables },
+    env: {
+      ...awsVariables,
+      ...services.callerVariables,
+      ...services.proxy?.variables,
+      D1_ISSUER_ID: services.issuerId,
+    },
     get counts() {
       return {
         invocations: broker.invocations,
@@ -60,6 +65,7 @@ export function controlsOf(services: Services): Emulator {
       kms.destroy();
       lambda.destroy();
       secretsManager.destroy();
+      await services.proxy?.close();
       await servers.close();
       await services.lambda.close();
     },

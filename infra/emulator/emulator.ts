@@ -34,6 +34,11 @@ export interface EmulatorOptions {
    */
   readonly cardData?: boolean;
   /**
+   * Starts the proxy too, on a free port. `env` then has `D1_PROXY_URL` and `D1_PROXY_TOKEN`.
+   * @default false
+   */
+  readonly proxy?: boolean;
+  /**
    * Variables for the broker function, on top of the emulator's own.
    * @default none
    */
@@ -79,7 +84,7 @@ export interface Emulator {
   readonly clientOptions: EmulatorClientOptions;
   /** For `new D1CardCipher(emulator.cipherOptions)`. */
   readonly cipherOptions: EmulatorCipherOptions;
-  /** The same as environment variables, with dummy AWS credentials, for code that makes its own client. */
+  /** The same as environment variables, with the issuer id and dummy AWS credentials, for code that makes its own client. */
   readonly env: Readonly<Record<string, string>>;
   readonly counts: EmulatorCounts;
   /** The last 1,000 requests to D1's business APIs. */

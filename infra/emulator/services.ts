@@ -9,6 +9,7 @@ import { D1Cards } from "./d1/cards.js";
 import { D1 } from "./d1/d1.js";
 import { ThalesDesk } from "./d1/thales-desk.js";
 import type { EmulatorOptions } from "./emulator.js";
+import { startProxy } from "./proxy.js";
 import { startServers } from "./servers.js";
 import { builtPath } from "./shared/built-path.js";
 import { Faults } from "./shared/faults.js";
@@ -30,6 +31,7 @@ export async function startServices(options: ServiceOptions = {}) {
   const time = { offsetMs: 0 };
   const now = () => Date.now() + time.offsetMs;
   const logs: string[] = [];
+  const log = (line: string) => logs.push(line) > KEPT_LOG_LINES && logs.shift();
 
   const faults = new Faults();
   const kms = new Kms();
@@ -37,7 +39,7 @@ export async function startServices(options: ServiceOptions = {}) {
   const lambda = new Lambda({
     platformVariables: () => platformVariables,
     clockOffsetMs: () => time.offsetMs,
-    log: (line) => logs.push(line) > KEPT_LOG_LINES && logs.shift(),
+    log,
   });
   const dynamoDb = new DynamoDb();
   const cardKey = options.cardData ? kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT") : undefined;
@@ -107,7 +109,10 @@ export async function startServices(options: ServiceOptions = {}) {
     }),
   };
 
+  const proxy = options.proxy ? await startProxy({ ...platformVariables, ...callerVariables }, log) : undefined;
+
   const deployed = {
+    proxy,
     issuerId,
     environment,
     signingKey,

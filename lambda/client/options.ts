@@ -12,6 +12,7 @@ import {
   checkWholeNumber,
   clientVariableNames,
   invalidSetting,
+  MAX_PORT,
   MAX_TIMEOUT_MS,
   type Variables,
 } from "../core/settings.js";
@@ -84,8 +85,6 @@ export interface D1ClientOptions {
   readonly env?: Variables;
 }
 
-const MAX_PORTS = 65_535;
-
 function reader(options: D1ClientOptions) {
   const names = clientVariableNames(options.name);
   const variables = options.env ?? process.env;
@@ -137,6 +136,6 @@ export function apiSettings(options: D1ClientOptions, timeoutMs: number): ApiSet
     secretId: read("secretId", checkSecretId),
     requestTimeoutMs,
     callTimeoutMs: checkTimeout("callTimeoutMs", callTimeoutMs),
-    maxConnections: checkWholeNumber("maxConnections", options.maxConnections ?? 128, 1, MAX_PORTS),
+    maxConnections: checkWholeNumber("maxConnections", options.maxConnections ?? 128, 1, MAX_PORT),
   };
 }

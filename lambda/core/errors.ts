@@ -59,6 +59,7 @@ const CODES = {
     retryable: false,
     fix: "Check that the key exists, is enabled, is ECC_NIST_P256 for KEY_AGREEMENT, and lets this role derive secrets.",
   },
+  PROXY_BUSY: { retryable: true, fix: "Retry. If it lasts, check whether D1 is slow, or run more tasks." },
   INTERNAL: { retryable: true, fix: "This is a fault in d1-token-broker: report it with the log entry." },
 } as const;
 

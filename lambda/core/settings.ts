@@ -93,6 +93,8 @@ export function checkOrigin(name: string, value: unknown): string {
   throw invalidSetting(`${name} is not an https origin.`, "Set it to https://host[:port], with no path or user.");
 }
 
+export const MAX_PORT = 65_535;
+
 /** `setTimeout` fires at once for anything longer. */
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 

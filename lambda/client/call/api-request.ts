@@ -40,6 +40,9 @@ const OWN_HEADERS = new Set([
   "proxy-authorization",
 ]);
 
+/** The methods that fetch forbids. TRACE would echo the token. */
+export const FORBIDDEN_METHOD = /^(?:CONNECT|TRAC[EK])$/i;
+
 /** By shape, because a web framework may have replaced the global class, or brought its own. */
 function isRequest(value: unknown): value is Request {
   return isRecord(value) && typeof value.url === "string" && typeof value.arrayBuffer === "function";
@@ -78,8 +81,8 @@ function readContent(url: URL, base: Request | undefined, init: RequestInit): Co
   const owner = [init, base].find((one) => one?.body != null);
   if (method === undefined && headers === undefined && !owner) return { method: "GET", headers: {} };
 
-  // TRACE would echo the token, and not every framework's Request refuses it.
-  if (/^(?:CONNECT|TRAC[EK])$/i.test(method ?? "")) throw new TypeError("The method is forbidden.");
+  // Not every framework's Request refuses these.
+  if (FORBIDDEN_METHOD.test(method ?? "")) throw new TypeError("The method is forbidden.");
 
   // An empty stand-in gets the rules for a body applied, and adds no content type.
   const own = isRequest(owner) || isStream(body) ? new Uint8Array() : body;
@@ -102,6 +105,19 @@ function checkCallTimeout(value: unknown): number | undefined {
   throw invalidRequest("callTimeoutMs is not a number.", "Give the time for the whole call, in milliseconds.");
 }
 
+/** The headers that go to D1, from a caller's in lower case. */
+export function checkHeaders(given: ApiRequest["headers"]): Pick<ApiRequest, "headers" | "correlationId"> {
+  const headers = Object.fromEntries(Object.entries(given).filter(([name]) => !OWN_HEADERS.has(name)));
+  const correlationId = headers["x-correlation-id"] ?? randomUUID();
+  if (!CORRELATION_ID_PATTERN.test(correlationId)) {
+    throw invalidRequest("x-correlation-id must be 1 to 64 letters, digits, '_' or '-'.");
+  }
+  if (!USER_ID_PATTERN.test(headers["x-user-id"] ?? "none")) {
+    throw invalidRequest("x-user-id must be 1 to 15 letters, digits, '_' or '-'.");
+  }
+  return { headers: { accept: "*/*", ...headers, "x-correlation-id": correlationId }, correlationId };
+}
+
 /** Reads fetch's arguments by fetch's own rules, and refuses any destination but D1. */
 export function prepareRequest(
   origin: string,
@@ -119,20 +135,11 @@ export function prepareRequest(
     invalidForFetch(error);
   }
 
-  const headers = Object.fromEntries(Object.entries(content.headers).filter(([name]) => !OWN_HEADERS.has(name)));
-  const correlationId = headers["x-correlation-id"] ?? randomUUID();
-  if (!CORRELATION_ID_PATTERN.test(correlationId)) {
-    throw invalidRequest("x-correlation-id must be 1 to 64 letters, digits, '_' or '-'.");
-  }
-  if (!USER_ID_PATTERN.test(headers["x-user-id"] ?? "none")) {
-    throw invalidRequest("x-user-id must be 1 to 15 letters, digits, '_' or '-'.");
-  }
   const { signal = base?.signal, redirect = base?.redirect } = init;
   return {
     ...content,
     url,
-    headers: { accept: "*/*", ...headers, "x-correlation-id": correlationId },
-    correlationId,
+    ...checkHeaders(content.headers),
     signal: signal ?? undefined,
     callTimeoutMs: checkCallTimeout(init.callTimeoutMs),
     refusesRedirect: redirect === "error",

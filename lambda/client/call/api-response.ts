@@ -42,15 +42,20 @@ export function preloadResponse(): void {
   preloaded = true;
 }
 
-/** D1's reply as the platform's own `Response`. */
-export function toResponse(request: ApiRequest, reply: HttpReply): Response {
-  const { status, headers } = reply;
+/** Checks D1's reply, and gives its body decompressed, or null if such a reply has none. */
+export function readReply(request: ApiRequest, reply: HttpReply): Buffer | null {
+  const { status } = reply;
   if (status < 200 || status > 599) throw badReply(request, status, "which is not a final HTTP status");
   if (request.refusesRedirect && REDIRECT_STATUSES.includes(status))
     throw badReply(request, status, 'and redirect is "error"');
 
-  const body = request.method === "HEAD" || BODILESS_STATUSES.includes(status) ? null : decodeBody(request, reply);
-  const response = new Response(body, {
+  return request.method === "HEAD" || BODILESS_STATUSES.includes(status) ? null : decodeBody(request, reply);
+}
+
+/** D1's reply as the platform's own `Response`. */
+export function toResponse(request: ApiRequest, reply: HttpReply): Response {
+  const { status, headers } = reply;
+  const response = new Response(readReply(request, reply), {
     status,
     statusText: reply.statusText.replace(/[^\x20-\x7e]/g, ""),
     headers: Object.entries({ ...headers, "x-correlation-id": request.correlationId }).flatMap(([name, values]) =>

@@ -1,0 +1,6 @@
+// What the proxy and its construct must agree on.
+
+export const DEFAULT_PROXY_PORT = 8471;
+
+/** No call takes longer, so a container that is given this long to stop cuts none off. */
+export const MAX_PROXY_CALL_MS = 60_000;

@@ -1,0 +1,7 @@
+# The build copies this file to dist/proxy, which is the context to build it in.
+FROM public.ecr.aws/docker/library/node:24-slim
+WORKDIR /app
+COPY --chown=1000:1000 index.mjs bom.cdx.json ./
+USER 1000:1000
+HEALTHCHECK CMD ["node", "/app/index.mjs", "health"]
+ENTRYPOINT ["node", "/app/index.mjs"]

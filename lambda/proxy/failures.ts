@@ -1,0 +1,42 @@
+import { D1BrokerError, type D1ErrorCode } from "../core/errors.js";
+import { type Answer, jsonAnswer } from "./exchange.js";
+
+export const ERROR_HEADER = "x-d1-proxy-error";
+
+const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
+  "INVALID_REQUEST",
+  "JWE_INVALID",
+  "JWE_KEY_UNKNOWN",
+  "DECRYPTION_FAILED",
+];
+
+/** A mistake of the caller's that has a status of its own. */
+export class Refusal extends D1BrokerError {
+  readonly status: number;
+
+  constructor(status: 401 | 404 | 405 | 413 | 417 | 431, reason: string, fix: string) {
+    super({ code: "INVALID_REQUEST", stage: "request", reason, fix });
+    this.status = status;
+  }
+}
+
+/** HTTP libraries repeat a request after 408, 429 and 503, and never after 502 or 504. */
+function statusOf(error: D1BrokerError, wasSent: boolean): number {
+  if (wasSent) return error.code === "TIMEOUT" ? 504 : 502;
+  if (error instanceof Refusal) return error.status;
+  return CALLERS_MISTAKES.includes(error.code) ? 400 : 503;
+}
+
+export function failureAnswer(error: D1BrokerError, wasSent: boolean, correlationId?: string): Answer {
+  const status = statusOf(error, wasSent);
+  return jsonAnswer(
+    status,
+    { ...error.toJSON(), correlationId },
+    {
+      [ERROR_HEADER]: error.code,
+      ...(correlationId && { "x-correlation-id": correlationId }),
+      ...(status === 401 && { "www-authenticate": "Bearer" }),
+      ...(status === 405 && { allow: "POST" }),
+    },
+  );
+}

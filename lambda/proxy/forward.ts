@@ -1,0 +1,53 @@
+import { type ApiRequest, checkHeaders, FORBIDDEN_METHOD } from "../client/call/api-request.js";
+import { readReply } from "../client/call/api-response.js";
+import { resolveUrl } from "../client/call/api-url.js";
+import type { ClientCore } from "../client/client-core.js";
+import type { HttpReply } from "../core/http/connection.js";
+import { type D1Token, invalidRequest } from "../core/protocol.js";
+import type { Answer, Question } from "./exchange.js";
+import { endToEnd } from "./headers.js";
+
+function toRequest(origin: string, { method, target, headers, body, timeoutMs, signal }: Question): ApiRequest {
+  if (FORBIDDEN_METHOD.test(method)) throw invalidRequest(`The method ${method} is not passed on.`);
+  if (body.length && (method === "GET" || method === "HEAD")) throw invalidRequest(`A ${method} cannot have a body.`);
+  return {
+    url: resolveUrl(origin, target),
+    method,
+    ...checkHeaders(headers),
+    readBody: body.length ? async () => body : undefined,
+    signal,
+    callTimeoutMs: timeoutMs,
+    refusesRedirect: false,
+  };
+}
+
+/** An error page may quote the request's token. */
+function without(body: Buffer, token: string): Buffer {
+  return body.includes(token) ? Buffer.from(body.toString("latin1").replaceAll(token, "[removed]"), "latin1") : body;
+}
+
+function toAnswer(request: ApiRequest, reply: HttpReply, tokens: readonly string[]): Answer {
+  const read = readReply(request, reply);
+  const headers = endToEnd(reply.headers, tokens);
+  headers["x-correlation-id"] = request.correlationId;
+  if (!read) {
+    if (request.method !== "HEAD") delete headers["content-length"];
+    return { status: reply.status, headers, body: null };
+  }
+  if (read !== reply.body) delete headers["content-encoding"];
+  const body = tokens.reduce(without, read);
+  headers["content-length"] = String(body.length);
+  return { status: reply.status, headers, body };
+}
+
+/** Makes a caller's request a call of the client's, and D1's reply its answer. */
+export function forward(client: ClientCore, question: Question): Promise<Answer> {
+  const tokens: string[] = [];
+  const onSend = ({ accessToken }: D1Token) => void tokens.push(accessToken);
+  return client.call({
+    method: question.method,
+    progress: Object.assign(question.progress, { onSend }),
+    prepare: (origin) => toRequest(origin, question),
+    finish: (request, reply) => toAnswer(request, reply, tokens),
+  });
+}

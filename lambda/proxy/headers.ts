@@ -1,0 +1,35 @@
+import type { HttpHeaders } from "../core/http/connection.js";
+
+export const TIMEOUT_HEADER = "x-d1-timeout-ms";
+
+/** RFC 9110 section 7.6.1, and what else belongs to one hop here. Java's offer of h2c is among them. */
+const ONE_HOP = new Set([
+  "connection",
+  "keep-alive",
+  "proxy-connection",
+  "proxy-authenticate",
+  "proxy-authorization",
+  "te",
+  "trailer",
+  "transfer-encoding",
+  "upgrade",
+  "http2-settings",
+  "authorization",
+  // Replies are searched for D1's token, so they are not asked for compressed.
+  "accept-encoding",
+  "x-d1-proxy-error",
+  TIMEOUT_HEADER,
+]);
+
+/** The headers that pass through the proxy, in either direction. One that holds any of `secrets` does not. */
+export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Record<string, string | string[]> {
+  const named = String(headers.connection)
+    .toLowerCase()
+    .split(/\s*,\s*/);
+  const passed: Record<string, string | string[]> = {};
+  for (const [name, value] of Object.entries(headers)) {
+    if (value === undefined || ONE_HOP.has(name) || named.includes(name)) continue;
+    if (!secrets.some((secret) => String(value).includes(secret))) passed[name] = value;
+  }
+  return passed;
+}

@@ -1,0 +1,65 @@
+import { isUtf8 } from "node:buffer";
+import { D1CardCipher } from "../card-data/index.js";
+import { ClientCore } from "../client/client-core.js";
+import { systemClock, withTimeout } from "../core/clock.js";
+import type { D1ErrorStage } from "../core/errors.js";
+import { isRecord, parseJson } from "../core/outside-data.js";
+import { invalidRequest } from "../core/protocol.js";
+import type { Variables } from "../core/settings.js";
+import { jsonAnswer, type Route } from "./exchange.js";
+import { Refusal } from "./failures.js";
+import { forward } from "./forward.js";
+
+/** Also where a base URL has a mistake in it: such a request holds card data in the clear, and must not go to D1. */
+const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
+
+/** Finds a request's route, and the name that the log knows it by. */
+export type Router = (method: string, path: string) => readonly [name: string, route: Route];
+
+function readJson(body: Buffer): object {
+  if (!isUtf8(body)) throw invalidRequest("The body is not UTF-8.", "Encode the JSON as UTF-8.");
+  const json = parseJson(body.toString().replace(/^\ufeff/, ""));
+  if (typeof json === "object" && json !== null) return json;
+  throw invalidRequest("The body is not a JSON object.", "Send the fields as JSON.");
+}
+
+function jsonRoute(stage: D1ErrorStage, work: (json: object, signal: AbortSignal) => Promise<unknown>): Route {
+  return async ({ body, timeoutMs, signal }) => {
+    const run = (limited: AbortSignal) => work(readJson(body), limited);
+    const result =
+      timeoutMs === undefined
+        ? run(signal)
+        : withTimeout(systemClock, { timeoutMs, signal, stage, service: "KMS" }, async (limited) => run(limited));
+    return jsonAnswer(200, await result);
+  };
+}
+
+/** Each part reads its settings when it is first used, so one that has none fails only its own route. */
+export function createRouter(env: Variables): Router {
+  const cipher = new D1CardCipher({ env });
+  let client: ClientCore | undefined;
+  const d1: Route = async (question) => {
+    client ??= new ClientCore({ env });
+    return forward(client, question);
+  };
+  const own = new Map(
+    Object.entries({
+      encrypt: jsonRoute("request", async (json) => ({ encryptedData: await cipher.encrypt(json) })),
+      decrypt: jsonRoute("decrypt", async (json, signal) => {
+        if (isRecord(json) && typeof json.encryptedData === "string")
+          return cipher.decrypt(json.encryptedData, { signal });
+        throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
+      }),
+    }),
+  );
+
+  return (method, path) => {
+    if (!OWN_PATH.test(path)) return ["d1", d1];
+    const name = path.replace(/^\/_proxy\//, "");
+    const route = own.get(name);
+    if (route && method === "POST") return [name, route];
+    if (route) throw new Refusal(405, `This route takes no ${method}.`, "Use POST.");
+    const known = [...own.keys()].map((one) => `/_proxy/${one}`).join(", ");
+    throw new Refusal(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET /_proxy/health.`);
+  };
+}

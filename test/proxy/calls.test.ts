@@ -1,0 +1,165 @@
+import { once } from "node:events";
+import { connect } from "node:net";
+import { gzipSync } from "node:zlib";
+import { expect, test } from "vitest";
+import { runProxy, TOKEN } from "../support/running-proxy.js";
+import { startStack, times } from "../support/stack.js";
+
+const CARD = { pan: "5555555555554444", exp: "0931", name: "Zoë" };
+const V2 = "/banking/v2/issuers/DemoBank01/cards/card-7";
+
+async function start(variables = {}) {
+  const stack = await startStack({ cardData: true });
+  return { ...stack, ...(await runProxy({ ...stack.emulator.env, ...variables })) };
+}
+
+const head = (path) => `GET ${path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`;
+
+test("a card is registered and opened, and the log has one line a call with none of it", async () => {
+  const { send, post, entries, emulator } = await start({ D1_METRICS: "true" });
+  const body = (await post("/_proxy/encrypt", CARD)).text;
+  emulator.revokeTokens();
+  expect((await send(V2, { method: "PUT", body })).status).toBe(204);
+  emulator.revokeTokens();
+  const credentials = await send(`${V2}/credentials`, { headers: { "x-correlation-id": "mine" } });
+  expect((await post("/_proxy/decrypt", credentials.json)).json).toEqual({ ...CARD, cvv: expect.any(String) });
+  expect([credentials.headers["x-correlation-id"], emulator.requests.at(-1).clientName]).toEqual([
+    "mine",
+    "DemoBank01",
+  ]);
+  await send("/_proxy/encrypt", { method: "POST", body: `{"pan":${CARD.pan}x}` });
+
+  await expect.poll(() => entries.length).toBe(7);
+  const calls = entries.filter((entry) => !entry._aws).map(({ route, status, sends }) => `${route} ${status} ${sends}`);
+  expect(calls).toEqual(["encrypt 200 0", "d1 204 1", "d1 200 2", "decrypt 200 0", "encrypt 400 0"]);
+  expect(JSON.stringify(entries)).not.toMatch(new RegExp(`card-7|${CARD.pan}|eyJ|${TOKEN}`));
+});
+
+test("neither token crosses the proxy, and no hop-by-hop header does", async () => {
+  const { send, cardPath, emulator, invoke } = await start();
+  const { accessToken } = await invoke();
+  const hop = {
+    connection: "Upgrade, HTTP2-Settings, x-hop",
+    upgrade: "h2c",
+    "http2-settings": "AA",
+    "x-hop": "1",
+    te: "trailers",
+  };
+  emulator.injectFault("d1Api", {
+    status: 400,
+    headers: {
+      ...hop,
+      "x-echo": `Bearer ${accessToken}`,
+      "x-d1-proxy-error": "X",
+      "x-kept": "1",
+      "content-encoding": "gzip",
+    },
+    body: gzipSync(`Bad ${accessToken}.`),
+  });
+  const more = { "x-api-key": TOKEN, "x-user-id": "me", "x-d1-timeout-ms": "9000", host: "other.test" };
+  const reply = await send(`${cardPath}?a=%2F`, { method: "POST", headers: { ...hop, ...more }, body: "é" });
+
+  const [{ headers, path, body }] = emulator.requests;
+  expect([path, body, headers.authorization]).toEqual([`${cardPath}?a=%2F`, "é", `Bearer ${accessToken}`]);
+  expect(Object.keys(headers).sort().join()).toBe(
+    "accept,authorization,connection,content-length,host,x-correlation-id,x-user-id",
+  );
+  expect([reply.status, reply.text]).toEqual([400, "Bad [removed]."]);
+  expect(Object.keys(reply.headers).sort().join()).toBe(
+    "connection,content-length,date,keep-alive,x-correlation-id,x-kept",
+  );
+});
+
+test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothing reaches D1", async () => {
+  const { send, raw, cardPath, emulator } = await start();
+  const post = (body) => ({ method: "POST", body });
+  const large = "x".repeat(1024 * 1024 + 1);
+  for (const [status, cause, path, options] of [
+    [401, "proxy's token", cardPath, { headers: { authorization: "" } }],
+    [401, "proxy's token", "/_proxy/decrypt", { method: "POST", headers: { authorization: `Bearer ${TOKEN}x` } }],
+    [400, "not D1's origin", "//127.0.0.1:1/a"],
+    [400, "not D1's origin", "http://127.0.0.1:1/a"],
+    [400, "not D1's origin", "/\\127.0.0.1:1/a"],
+    [400, "segment", `${cardPath}/%2e%2e/other`],
+    [400, "TRACE", cardPath, { method: "TRACE" }],
+    [400, "cannot have a body", cardPath, { headers: { "content-length": 1 }, body: "x" }],
+    [400, "x-correlation-id", cardPath, { headers: { "x-correlation-id": "a b" } }],
+    [400, "x-d1-timeout-ms", cardPath, { headers: { "x-d1-timeout-ms": "5s" } }],
+    [400, "not a JSON object", "/_proxy/encrypt", post(`{"pan":"${CARD.pan}`)],
+    [400, "not UTF-8", "/_proxy/encrypt", post(Buffer.from(JSON.stringify(CARD), "latin1"))],
+    [400, "must be text", "/_proxy/encrypt", post(`{"pan":${CARD.pan}123}`)],
+    [400, "encryptedData", "/_proxy/decrypt", post("{}")],
+    [400, "five parts", "/_proxy/decrypt", post(`{"encryptedData":"${CARD.pan}"}`)],
+    [405, "POST", "/_proxy/encrypt"],
+    ...["/_proxy", "/_proxy/x", "//_proxy/encrypt", "/banking/v2/_proxy/encrypt", "/./_proxy/encrypt/"].map((path) => [
+      404,
+      "no such route",
+      path,
+      post(JSON.stringify(CARD)),
+    ]),
+    [413, "1 MiB", cardPath, { ...post(large), headers: { connection: "keep-alive" } }],
+    [413, "1 MiB", cardPath, { ...post(large), headers: { connection: "keep-alive", "transfer-encoding": "chunked" } }],
+    [431, "16 KiB", cardPath, { headers: { cookie: "x".repeat(17_000) } }],
+  ]) {
+    const { json, text, headers, ...reply } = await send(path, options);
+    expect([path, reply.status, text]).toEqual([path, status, expect.stringContaining(cause)]);
+    expect([headers["x-d1-proxy-error"], text.includes(CARD.pan)]).toEqual([json.code, false]);
+  }
+  expect(await raw("CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n")).toMatch(/^HTTP\/1.1 400 .*no tunnel/s);
+  expect(emulator.counts.apiCalls).toBe(0);
+});
+
+test("the status says whether D1 may have acted", async () => {
+  const { send, post, cardPath, emulator } = await start();
+  const hurried = { "x-d1-timeout-ms": "300" };
+  const outcome = ({ status, json }) => [status, json?.code, json?.retryable];
+  const during = async (target, fault, call) => {
+    const end = emulator.injectFault(target, fault);
+    return outcome(await call().finally(end));
+  };
+  const read = (headers) => () => send(cardPath, { headers });
+  expect(await during("lambda", { hang: true }, read(hurried))).toEqual([503, "TIMEOUT", true]);
+  const { json } = await send(`${V2}/credentials`);
+  expect(await during("d1Api", { reset: true }, read())).toEqual([502, "D1_UNREACHABLE", false]);
+  expect(await during("d1Api", { hang: true }, read(hurried))).toEqual([504, "TIMEOUT", false]);
+  expect(await during("d1Api", { status: 700 }, read())).toEqual([502, "D1_BAD_REPLY", false]);
+  expect(await during("d1Api", { status: 500 }, read())).toEqual([500, undefined, undefined]);
+  expect(await during("kms", { hang: true }, () => post("/_proxy/decrypt", json, hurried))).toEqual([
+    503,
+    "TIMEOUT",
+    true,
+  ]);
+  expect([outcome(await read({ "x-d1-timeout-ms": "0" })()), emulator.counts.apiCalls]).toEqual([
+    [503, "TIMEOUT", true],
+    5,
+  ]);
+});
+
+test("a call is answered although what follows it on the connection is not HTTP", async () => {
+  const { raw, cardPath } = await start();
+  expect(await raw(`${head(cardPath)}\0nonsense\r\n\r\n`)).toMatch(/^HTTP\/1.1 200 .*ACTIVE.*HTTP\/1.1 400 /s);
+});
+
+test("a call whose caller has hung up is not sent", async () => {
+  const { port, cardPath, emulator, entries, send } = await start();
+  const end = emulator.injectFault("lambda", { delayMs: 300 });
+  const socket = connect(port, "127.0.0.1").end(head(cardPath)).resume();
+  await once(socket, "close");
+  await expect.poll(() => entries[0]).toMatchObject({ code: "ABORTED", sends: 0 });
+  end();
+  expect([(await send(cardPath)).status, emulator.counts.apiCalls]).toEqual([200, 1]);
+});
+
+test("the call past 1,024 is refused while the others wait, and callers that leave make room", async () => {
+  const { port, cardPath, emulator, send } = await start();
+  await send(cardPath);
+  const end = emulator.injectFault("d1Api", { hang: true });
+  const sockets = times(8, () => connect(port, "127.0.0.1"));
+  for (const socket of sockets) socket.write(head(cardPath).repeat(128));
+  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(129);
+  expect(await send(cardPath)).toMatchObject({ status: 503, json: { code: "PROXY_BUSY" } });
+  expect((await send("/_proxy/health")).status).toBe(200);
+  for (const socket of sockets) socket.destroy();
+  end();
+  await expect.poll(async () => (await send(cardPath)).status, { timeout: 10_000 }).toBe(200);
+});

@@ -1,0 +1,113 @@
+import { once } from "node:events";
+import { chmodSync, copyFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { connect } from "node:net";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { expect, onTestFinished, test } from "vitest";
+import { listen } from "../../infra/emulator/shared/loopback.js";
+import { CLI, runProgram } from "../support/cli.js";
+import { PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
+import { startStack, temporaryFolder } from "../support/stack.js";
+
+const run = (env, ...args) => runProgram(process.execPath, [PROXY, ...args], { env });
+
+test.each([
+  [{}, "has no token"],
+  [{ D1_PROXY_TOKEN: "hunter2" }, "32 to 512"],
+  [{ D1_PROXY_TOKEN_FILE: "hunter2" }, "cannot be read (ENOENT)"],
+  [{ D1_PROXY_TOKEN: TOKEN, D1_PROXY_TOKEN_FILE: "hunter2" }, "both set"],
+  [{ D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0.0.0.0:80" }, "D1_PROXY_PORT cannot be"],
+])("it does not start with wrong settings, case %#", async (env, cause) => {
+  const { code, stderr } = await run(env);
+  expect([code, JSON.parse(stderr).reason, stderr.includes("hunter2")]).toEqual([
+    1,
+    expect.stringContaining(cause),
+    false,
+  ]);
+});
+
+test("with only a token it is healthy, and each route names its missing setting", async () => {
+  const file = join(temporaryFolder(), "token");
+  writeFileSync(file, Buffer.from(`\ufeff${TOKEN}\r\n`, "utf16le"));
+  const { send, post, port, child } = await runProxy(
+    { D1_PROXY_TOKEN: "", D1_PROXY_TOKEN_FILE: file },
+    { args: [CLI, "proxy"] },
+  );
+  const replies = [
+    await send("/a"),
+    await post("/_proxy/encrypt", {}),
+    await post("/_proxy/decrypt", { encryptedData: "" }),
+  ];
+  expect(replies.map(({ status, json }) => `${status} ${json.reason}`)).toEqual(
+    ["D1_BROKER_FUNCTION", "D1_ENCRYPTION_KEY", "D1_DECRYPTION_KEYS"].map((name) => `503 ${name} is not set.`),
+  );
+  expect((await run({ D1_PROXY_PORT: port }, "health")).code).toBe(0);
+  expect((await run({ D1_PROXY_PORT: port, D1_PROXY_TOKEN: TOKEN })).stderr).toContain("EADDRINUSE");
+  child.kill();
+  expect([(await once(child, "exit"))[0], (await run({ D1_PROXY_PORT: port }, "health")).code]).toEqual([0, 1]);
+});
+
+test("headers that do not come are answered with 400, and an unused connection is closed without a word", async () => {
+  const { raw } = await runProxy({});
+  expect(await Promise.all([raw("GET / HTTP/1.1\r\n"), raw("")])).toEqual([
+    expect.stringMatching(/^HTTP\/1.1 400 .*slowly/s),
+    "",
+  ]);
+});
+
+test("on SIGTERM it answers the calls under way, takes no new one, and exits 0", async () => {
+  const { emulator, cardPath } = await startStack();
+  const { send, child, port } = await runProxy(emulator.env);
+  const kept = connect(port, "127.0.0.1");
+  emulator.injectFault("d1Api", { delayMs: 1000 });
+  const calls = Promise.all([send(cardPath), send(cardPath)]);
+  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(2);
+  const exited = once(child, "exit");
+  child.kill("SIGTERM");
+  await expect.poll(() => send("/_proxy/health").catch(({ code }) => code)).toBe("ECONNREFUSED");
+  child.kill("SIGTERM");
+  kept.write(`GET ${cardPath} HTTP/1.1\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`);
+  expect(await text(kept)).toMatch(/^HTTP\/1.1 503 .*stopping/s);
+  expect([(await calls).map(({ status }) => status), (await exited)[0], emulator.counts.apiCalls]).toEqual([
+    [200, 200],
+    0,
+    2,
+  ]);
+});
+
+test("the file runs alone, unprivileged, on a container's credentials, and follows their refresh", async () => {
+  const { emulator, servers } = await startStack({ cardData: true });
+  let AccessKeyId = "first";
+  const agent = await listen(
+    createServer((_, response) => {
+      // The SDK asks again for credentials that have under five minutes left.
+      const Expiration = new Date(Date.now() + 60_000).toISOString();
+      response.end(JSON.stringify({ AccessKeyId, SecretAccessKey: "s", Token: "t", Expiration }));
+    }),
+  );
+  onTestFinished(agent.close);
+  const cwd = temporaryFolder();
+  copyFileSync(PROXY, join(cwd, "index.mjs"));
+  chmodSync(cwd, 0o755);
+  const { AWS_ACCESS_KEY_ID: _, AWS_SECRET_ACCESS_KEY: __, ...env } = emulator.env;
+  const nobody = process.getuid?.() === 0 && process.execPath.startsWith("/usr/") && { uid: 65_534, gid: 65_534 };
+  const { send, post } = await runProxy(
+    { ...env, HOME: cwd, AWS_CONTAINER_CREDENTIALS_FULL_URI: `http://127.0.0.1:${agent.port}/` },
+    { args: ["index.mjs"], cwd, ...nobody },
+  );
+  const { json } = await send("/banking/v2/issuers/DemoBank01/cards/1/credentials");
+  const keys = [];
+  servers.awsServer.on("request", ({ headers }) => keys.push(/Credential=(\w+)/.exec(headers.authorization)[1]));
+  const decrypt = async () => (await post("/_proxy/decrypt", json)).json.exp;
+  expect(await decrypt()).toBe("1230");
+  AccessKeyId = "second";
+  await expect.poll(async () => [await decrypt(), keys[0], keys.at(-1)]).toEqual(["1230", "first", "second"]);
+});
+
+test("the emulator starts one too", async () => {
+  const { emulator, cardPath } = await startStack({ proxy: true });
+  const { D1_PROXY_URL, D1_PROXY_TOKEN } = emulator.env;
+  const response = await fetch(D1_PROXY_URL + cardPath, { headers: { authorization: `Bearer ${D1_PROXY_TOKEN}` } });
+  expect((await response.json()).state).toBe("ACTIVE");
+});
