@@ -1,20 +1,22 @@
-import { createHash, timingSafeEqual } from "node:crypto";
+import { timingSafeEqual } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { invalidRequest } from "../core/protocol.js";
 import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import { Refusal } from "./failures.js";
 import { TIMEOUT_HEADER } from "./headers.js";
+import { MAX_TOKEN_LENGTH } from "./settings.js";
 
 const MAX_BODY_BYTES = 1024 * 1024;
 const NO_BODY = Buffer.alloc(0);
 
-const digest = (text: string) => createHash("sha256").update(text).digest();
-
-/** Gives a check of a request's token. Digests have one length, so its time says nothing of the token's either. */
+/** Gives a check of a request's token. It always compares the same number of bytes, so its time says nothing. */
 export function tokenCheck(token: string): (request: IncomingMessage) => void {
-  const expected = digest(token);
+  const [expected, given] = [Buffer.alloc(MAX_TOKEN_LENGTH + 1), Buffer.alloc(MAX_TOKEN_LENGTH + 1)];
+  expected.write(token, "latin1");
   return ({ headers }) => {
-    if (timingSafeEqual(digest(/^bearer +(.*)$/i.exec(headers.authorization ?? "")?.[1] ?? ""), expected)) return;
+    // No header can hold a zero byte, so the padding cannot be mistaken for a part of the token.
+    given.fill(0).write(/^bearer +(.*)$/i.exec(headers.authorization ?? "")?.[1] ?? "", "latin1");
+    if (timingSafeEqual(given, expected)) return;
     throw new Refusal(
       401,
       "The request does not have the proxy's token.",

@@ -23,9 +23,13 @@ const ONE_HOP = new Set([
 
 /** The headers that pass through the proxy, in either direction. One that holds any of `secrets` does not. */
 export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Record<string, string | string[]> {
-  const named = String(headers.connection)
-    .toLowerCase()
-    .split(/\s*,\s*/);
+  const { connection = "keep-alive" } = headers;
+  const named =
+    connection === "keep-alive"
+      ? []
+      : String(connection)
+          .toLowerCase()
+          .split(/\s*,\s*/);
   const passed: Record<string, string | string[]> = {};
   for (const [name, value] of Object.entries(headers)) {
     if (value === undefined || ONE_HOP.has(name) || named.includes(name)) continue;

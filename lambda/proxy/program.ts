@@ -4,6 +4,7 @@ import { sleep, systemClock } from "../core/clock.js";
 import { errorName } from "../core/outside-data.js";
 import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import { invalidSetting, type Variables } from "../core/settings.js";
+import { flushLog, log } from "./log.js";
 import { createRouter } from "./routes.js";
 import { HEALTH_PATH, ProxyServer } from "./server.js";
 import { HOST, readPort, readToken } from "./settings.js";
@@ -12,10 +13,6 @@ const HEALTH_TIMEOUT_MS = 3000;
 
 /** The last answers get this long to leave. */
 const STOP_SLACK_MS = 1000;
-
-function log(entry: object): void {
-  process.stdout.write(`${JSON.stringify({ time: new Date().toISOString(), ...entry })}\n`);
-}
 
 /** Whether the proxy of these settings is serving. */
 export async function isHealthy(env: Variables): Promise<boolean> {
@@ -44,5 +41,5 @@ export async function runProxy(env: Variables): Promise<void> {
   await stopping;
   await Promise.race([server.stop(), sleep(systemClock, MAX_PROXY_CALL_MS + STOP_SLACK_MS)]);
   log({ message: "stopped" });
-  await Promise.race([new Promise((resolve) => process.stdout.write("", resolve)), sleep(systemClock, STOP_SLACK_MS)]);
+  await Promise.race([new Promise<void>((resolve) => flushLog(resolve)), sleep(systemClock, STOP_SLACK_MS)]);
 }

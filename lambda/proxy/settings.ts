@@ -5,6 +5,9 @@ import { checkWholeNumber, invalidSetting, MAX_PORT, type Variables } from "../c
 
 export const HOST = "127.0.0.1";
 
+const MIN_TOKEN_LENGTH = 32;
+export const MAX_TOKEN_LENGTH = 512;
+
 const FIX = "Set D1_PROXY_TOKEN, or D1_PROXY_TOKEN_FILE, to a random token such as `openssl rand -hex 32` gives.";
 
 /** With 0 the system picks a port, which the first log line names. */
@@ -29,6 +32,10 @@ export function readToken({ D1_PROXY_TOKEN: given, D1_PROXY_TOKEN_FILE: path }: 
   if (given && path) throw invalidSetting("D1_PROXY_TOKEN and D1_PROXY_TOKEN_FILE are both set.", "Unset one of them.");
   if (!given && !path) throw invalidSetting("The proxy has no token.", FIX);
   const token = (given || readTokenFile(path ?? "")).trim();
-  if (/^[\x21-\x7e]{32,512}$/.test(token)) return token;
-  throw invalidSetting("The proxy's token must be 32 to 512 ASCII characters, with no space or line break.", FIX);
+  if (/^[\x21-\x7e]+$/.test(token) && token.length >= MIN_TOKEN_LENGTH && token.length <= MAX_TOKEN_LENGTH)
+    return token;
+  throw invalidSetting(
+    `The proxy's token must be ${MIN_TOKEN_LENGTH} to ${MAX_TOKEN_LENGTH} ASCII characters, with no space or line break.`,
+    FIX,
+  );
 }

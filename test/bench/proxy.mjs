@@ -124,28 +124,32 @@ export function proxy() {
     report(`With ${AT_ONCE} calls at once: processor time a call, microseconds`, busy, "floor", ({ cpuUs }) => cpuUs);
     report("Calls a second", busy, "floor", ({ perSecond }) => perSecond);
     await Promise.all([...Object.values(running), d1].map(({ stop }) => stop()));
+    await delay(500);
     rmSync(folder, { recursive: true });
   });
 }
 
 const STEP_MS = 300_000;
-const MOVABLE_CLOCK = `data:text/javascript,let ms=0;const{now}=Date;Date.now=()=>now()+ms;process.on("SIGUSR2",()=>{ms+=${STEP_MS}})`;
+const MOVABLE_CLOCK = `data:text/javascript,let ms=0;const{now}=Date;Date.now=()=>now()+ms;process.on("SIGUSR2",()=>{ms+=${STEP_MS};gc()})`;
 
 /** Here D1 is the emulator's, which checks each token and certificate. */
 export function proxySoak() {
   return withServices(0, async (_, { servers, secret, time, d1, platformVariables, callerVariables }) => {
     // As in the broker's soak, the young generation is capped so that its growth hides no leak.
-    const args = ["--max-semi-space-size=4", "--import", MOVABLE_CLOCK, "dist/proxy/index.mjs"];
+    const args = ["--max-semi-space-size=4", "--expose-gc", "--import", MOVABLE_CLOCK, "dist/proxy/index.mjs"];
     const { child, load, stop, residentMb } = await serve(await freePort(), process.execPath, args, {
       ...platformVariables,
       ...callerVariables,
     });
-    console.log("\nMemory of the proxy, with the clock moved five minutes after every 5,000 calls");
+    console.log(
+      "\nMemory of the proxy after garbage collection, with the clock moved five minutes after every 5,000 calls",
+    );
     let failed = 0;
     for (let calls = 5000; calls <= 200_000; calls += 5000) {
       failed += (await load(5000, AT_ONCE)).failed;
       time.offsetMs += STEP_MS;
       child.kill("SIGUSR2");
+      await delay(100);
       if (calls === 100_000) {
         const { key, certificate } = await servers.clientCa.issueClient("Renewed");
         secret.put(JSON.stringify({ cert: certificate + servers.clientCa.certificate, key }));

@@ -31,7 +31,7 @@ export interface D1ProxyProps {
   readonly port?: number;
   /** @default a new log group, which keeps its entries for one year */
   readonly logging?: ecs.LogDriver;
-  /** @default 128 */
+  /** @default 256 */
   readonly memoryReservationMiB?: number;
 }
 
@@ -93,7 +93,7 @@ export class D1Proxy extends Construct {
       user: "1000:1000",
       readonlyRootFilesystem: true,
       linuxParameters,
-      memoryReservationMiB: props.memoryReservationMiB ?? 128,
+      memoryReservationMiB: props.memoryReservationMiB ?? 256,
       environment: { D1_PROXY_PORT: port },
       secrets: { D1_PROXY_TOKEN: token },
       logging: props.logging ?? this.#createLogging(),

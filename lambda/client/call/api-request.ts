@@ -107,7 +107,8 @@ function checkCallTimeout(value: unknown): number | undefined {
 
 /** The headers that go to D1, from a caller's in lower case. */
 export function checkHeaders(given: ApiRequest["headers"]): Pick<ApiRequest, "headers" | "correlationId"> {
-  const headers = Object.fromEntries(Object.entries(given).filter(([name]) => !OWN_HEADERS.has(name)));
+  const headers: Record<string, string> = { accept: "*/*" };
+  for (const [name, value] of Object.entries(given)) if (!OWN_HEADERS.has(name)) headers[name] = value;
   const correlationId = headers["x-correlation-id"] ?? randomUUID();
   if (!CORRELATION_ID_PATTERN.test(correlationId)) {
     throw invalidRequest("x-correlation-id must be 1 to 64 letters, digits, '_' or '-'.");
@@ -115,7 +116,8 @@ export function checkHeaders(given: ApiRequest["headers"]): Pick<ApiRequest, "he
   if (!USER_ID_PATTERN.test(headers["x-user-id"] ?? "none")) {
     throw invalidRequest("x-user-id must be 1 to 15 letters, digits, '_' or '-'.");
   }
-  return { headers: { accept: "*/*", ...headers, "x-correlation-id": correlationId }, correlationId };
+  headers["x-correlation-id"] = correlationId;
+  return { headers, correlationId };
 }
 
 /** Reads fetch's arguments by fetch's own rules, and refuses any destination but D1. */

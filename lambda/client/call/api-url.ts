@@ -1,5 +1,5 @@
 import querystring from "node:querystring";
-import { printable } from "../../core/outside-data.js";
+import { attempt, printable } from "../../core/outside-data.js";
 import { invalidRequest } from "../../core/protocol.js";
 
 /** A gateway may decode a path once more than the server behind it expects. */
@@ -7,6 +7,7 @@ const DECODINGS = 3;
 
 /** Whether a path has "..", as the URL parser or any server on the way might read it. */
 function hasParentSegment(target: string): boolean {
+  if (/^[\w/-]*$/.test(target)) return false;
   let [path = ""] = target.split(/[?#]/, 1);
   for (let round = 0; round < DECODINGS && path.includes("%"); round++) path = querystring.unescape(path);
   // The parser drops tabs and line breaks anywhere, takes "\" for "/", and lets "https:" stand before a relative path.
@@ -19,7 +20,7 @@ export function resolveUrl(origin: string, target: string): URL {
   if (hasParentSegment(target)) {
     throw invalidRequest('The path has a ".." segment, and would reach another D1 API.', "Check the ids in it.");
   }
-  const url = URL.canParse(target, origin) ? new URL(target, origin) : undefined;
+  const url = attempt(() => new URL(target, origin));
   if (url?.protocol === "https:" && url.origin === origin && !url.username && !url.password) return url;
   const where = url?.host && url.origin !== origin ? printable(`${url.protocol}//${url.host}`) : "This URL";
   throw invalidRequest(`${where} is not D1's origin, ${origin}.`, 'Pass a path such as "/banking/v1/...".');

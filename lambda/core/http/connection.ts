@@ -44,6 +44,9 @@ export class Connection {
     this.#opened = opened;
     let handedOver = false;
     this.#client = new Undici(origin, {
+      // Each request comes with a time limit of its own.
+      headersTimeout: 0,
+      bodyTimeout: 0,
       // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
       connect: (_, callback) =>
         void Promise.resolve().then(() => {
