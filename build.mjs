@@ -48,7 +48,7 @@ const splitFunction = {
   chunkNames: "chunks/[name]-[hash]",
 };
 
-const CALLER_LIBRARIES = ["client", "card-data"];
+const CALLER_LIBRARIES = ["client", "card-data", "login-token"];
 
 const bundles = [
   ["lambda/broker/index.ts", "broker/index.mjs", splitFunction],

@@ -29,12 +29,12 @@ test.each(["client-dynamodb", "diagnose.ts", "proxy-tunnel.ts", "identity/format
   },
 );
 
-test("the client loads no SDK and no card code, and the card code no client", () => {
+test("the client loads no SDK and no card or login code, and the card code no client", () => {
   const output = (name) => Object.values(metafile(name).outputs)[0];
   const [client, cardData] = [output("client/index.mjs"), output("card-data/index.mjs")];
   const eager = [client, cardData].flatMap(({ imports }) => imports.filter(({ kind }) => kind === "import-statement"));
   expect(eager.map(({ path }) => path).filter((path) => !path.startsWith("node:"))).toEqual([]);
-  expect(Object.keys(client.inputs).filter((path) => /card-data|jose/.test(path))).toEqual([]);
+  expect(Object.keys(client.inputs).filter((path) => /card-data|login-token|jose/.test(path))).toEqual([]);
   expect(Object.keys(cardData.inputs).filter((path) => /lambda\/client|undici/.test(path))).toEqual([]);
 });
 

@@ -1,8 +1,7 @@
 export type { D1TokenBrokerAlarms } from "./broker/alarms.js";
 export { D1TokenBroker } from "./broker/d1-token-broker.js";
 export type { FailureMetricOptions } from "./broker/metrics.js";
-export type { ConnectOptions, D1TokenBrokerProps, SigningKeyProps } from "./broker/props.js";
-export type { SigningKey } from "./broker/signing-key.js";
+export type { ConnectOptions, D1TokenBrokerProps } from "./broker/props.js";
 export {
   type CardConnectOptions,
   D1CardKeys,
@@ -11,5 +10,7 @@ export {
   type DecryptionKeyProps,
 } from "./card-keys/d1-card-keys.js";
 export type { EncryptionKeyProps } from "./card-keys/thales-key.js";
+export { D1LoginKeys, type D1LoginKeysProps, type LoginConnectOptions } from "./login-keys/d1-login-keys.js";
 export { D1Proxy, type D1ProxyProps } from "./proxy/d1-proxy.js";
 export type { D1Caller } from "./shared/connections.js";
+export type { SigningKey, SigningKeyProps } from "./shared/signing-keys.js";

@@ -8,6 +8,7 @@ export interface EmulateOptions extends OutputOptions {
   readonly fresh?: boolean;
   readonly sharedCache?: boolean;
   readonly cardData?: boolean;
+  readonly loginTokens?: boolean;
   readonly proxy?: boolean;
   readonly shell?: keyof typeof ASSIGNMENTS;
 }
@@ -19,12 +20,13 @@ const ASSIGNMENTS = {
 
 /** The `emulate` command. It prints a caller's settings and runs until it is interrupted. */
 export async function emulate(options: EmulateOptions): Promise<void> {
-  const { issuerId, fresh, sharedCache, cardData, proxy, shell = "sh" } = options;
+  const { issuerId, fresh, sharedCache, cardData, loginTokens, proxy, shell = "sh" } = options;
   const emulator = await startEmulator({
     issuerId: issuerId === undefined ? undefined : checkIssuerId("--issuer-id", issuerId),
     onboarded: !fresh,
     sharedCache,
     cardData,
+    loginTokens,
     proxy,
   });
   try {

@@ -11,6 +11,7 @@ import { demo } from "./demo.js";
 import { openDeployment } from "./deployment.js";
 import { type EmulateOptions, emulate } from "./emulate.js";
 import { doctor, token } from "./invoke-commands.js";
+import { addLoginKeyCommands } from "./login-key.js";
 import { type PublicKeyOptions, publicKey } from "./public-key.js";
 import { registerKey, signCsr } from "./rehearse.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
@@ -72,6 +73,7 @@ function addEmulatorCommands(program: Command): void {
     .option("--fresh", "start as after a first deploy, to rehearse onboarding")
     .option("--shared-cache", "give the broker a table")
     .option("--card-data", "make D1 take and give encrypted card data")
+    .option("--login-tokens", "add a key for the mobile SDK's login tokens")
     .option("--proxy", "start the proxy too, and print its address and token")
     .addOption(
       new Option("--shell <shell>", "the shell that the settings are for (default: sh)").choices(["sh", "powershell"]),
@@ -102,6 +104,7 @@ export function createProgram(): Command {
     .configureOutput({ outputError: () => {} });
   addBrokerCommands(program);
   addCardKeyCommands(program.command("card-key").description("show or check the keys that open card data"));
+  addLoginKeyCommands(program.command("login-key").description("show or check the keys that sign login tokens"));
   command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(
     (options: OutputOptions) => run(options, () => runProxy(process.env).then(() => process.exit())),
   );

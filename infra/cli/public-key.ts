@@ -21,7 +21,7 @@ const USAGES = {
   },
 } as const;
 
-type Usage = keyof typeof USAGES;
+export type Usage = keyof typeof USAGES;
 
 export async function fetchPublicKey({ kms }: Account, keyArn: string, usage: Usage): Promise<KeyObject> {
   const { service, code, stage } = USAGES[usage];

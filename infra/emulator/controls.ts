@@ -2,6 +2,7 @@ import { createPublicKey } from "node:crypto";
 import { KMSClient } from "@aws-sdk/client-kms";
 import { LambdaClient } from "@aws-sdk/client-lambda";
 import { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
+import { verifyLogin } from "./d1/login.js";
 import type { Emulator } from "./emulator.js";
 import type { Services } from "./services.js";
 
@@ -32,7 +33,8 @@ export function controlsOf(services: Services): Emulator {
       now: services.now,
       env: {},
     },
-    cipherOptions: { ...services.cardKeys, kms, env: {} },
+    cipherOptions: { ...services.cardKeys?.options, kms, env: {} },
+    loginOptions: { ...services.login?.options, kms, now: services.now, env: {} },
     env: {
       ...awsVariables,
       ...services.callerVariables,
@@ -61,6 +63,10 @@ export function controlsOf(services: Services): Emulator {
     recycleBroker: () => broker.recycle(),
     registerKey: (kid, publicKeyPem) => void d1.authorization.publicKeys.set(kid, createPublicKey(publicKeyPem)),
     signCsr: (csrPem) => services.desk.signCsr(csrPem),
+    async verifyLoginToken(token) {
+      if (!services.login) throw new TypeError("Start the emulator with loginTokens: true.");
+      return verifyLogin(token, services.login.terms, services.now());
+    },
     async close() {
       kms.destroy();
       lambda.destroy();

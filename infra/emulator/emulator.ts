@@ -2,6 +2,7 @@ import type { KMSClient } from "@aws-sdk/client-kms";
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import type { D1Environment } from "../../lambda/core/environments.js";
+import type { LoginClaims } from "./d1/login.js";
 import type { ReceivedRequest } from "./d1/received-request.js";
 import type { Fault, FaultTarget } from "./shared/faults.js";
 
@@ -33,6 +34,11 @@ export interface EmulatorOptions {
    * @default false
    */
   readonly cardData?: boolean;
+  /**
+   * Gives the issuer a key for login tokens, which `verifyLoginToken` checks against.
+   * @default false
+   */
+  readonly loginTokens?: boolean;
   /**
    * Starts the proxy too, on a free port. `env` then has `D1_PROXY_URL` and `D1_PROXY_TOKEN`.
    * @default false
@@ -66,6 +72,17 @@ export interface EmulatorCipherOptions {
   readonly env: Readonly<Record<string, string>>;
 }
 
+/** The options that point `D1LoginTokens` at the emulator. It has a key only with `loginTokens`. */
+export interface EmulatorLoginOptions {
+  readonly issuerId?: string;
+  readonly audience?: string;
+  readonly scope?: string;
+  readonly signingKey?: { readonly kid: string; readonly keyArn: string };
+  readonly kms: KMSClient;
+  readonly now: () => number;
+  readonly env: Readonly<Record<string, string>>;
+}
+
 /** Totals since the start. */
 export interface EmulatorCounts {
   readonly invocations: number;
@@ -84,6 +101,8 @@ export interface Emulator {
   readonly clientOptions: EmulatorClientOptions;
   /** For `new D1CardCipher(emulator.cipherOptions)`. */
   readonly cipherOptions: EmulatorCipherOptions;
+  /** For `new D1LoginTokens(emulator.loginOptions)`. */
+  readonly loginOptions: EmulatorLoginOptions;
   /** The same as environment variables, with the issuer id and dummy AWS credentials, for code that makes its own client. */
   readonly env: Readonly<Record<string, string>>;
   readonly counts: EmulatorCounts;
@@ -104,6 +123,8 @@ export interface Emulator {
   registerKey(kid: string, publicKeyPem: string): void;
   /** Does what Thales does with a CSR, and gives the certificate followed by its intermediate, as PEM. */
   signCsr(csrPem: string): Promise<string>;
+  /** Checks a login token as Thales documents it, and gives its claims. It rejects any other token. */
+  verifyLoginToken(token: string): Promise<LoginClaims>;
   /** Stops every server and process. */
   close(): Promise<void>;
 }

@@ -2,12 +2,14 @@ import { controlsOf } from "./controls.js";
 import type { Emulator, EmulatorOptions } from "./emulator.js";
 import { startServices } from "./services.js";
 
+export type { LoginClaims } from "./d1/login.js";
 export type { ReceivedRequest } from "./d1/received-request.js";
 export type {
   Emulator,
   EmulatorCipherOptions,
   EmulatorClientOptions,
   EmulatorCounts,
+  EmulatorLoginOptions,
   EmulatorOptions,
 } from "./emulator.js";
 export type { Fault, FaultTarget } from "./shared/faults.js";

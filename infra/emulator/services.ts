@@ -5,10 +5,10 @@ import { Kms } from "./aws/kms.js";
 import { Lambda } from "./aws/lambda.js";
 import { SecretsManager } from "./aws/secrets-manager.js";
 import { REGION } from "./aws/service.js";
-import { D1Cards } from "./d1/cards.js";
 import { D1 } from "./d1/d1.js";
 import { ThalesDesk } from "./d1/thales-desk.js";
 import type { EmulatorOptions } from "./emulator.js";
+import { createCardKeys, createLoginKey } from "./issuer-keys.js";
 import { startProxy } from "./proxy.js";
 import { startServers } from "./servers.js";
 import { builtPath } from "./shared/built-path.js";
@@ -42,14 +42,13 @@ export async function startServices(options: ServiceOptions = {}) {
     log,
   });
   const dynamoDb = new DynamoDb();
-  const cardKey = options.cardData ? kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT") : undefined;
-  const cards = cardKey && new D1Cards({ kid: cardKey.keyId, publicKey: cardKey.publicKey });
-  const cardKeys = cardKey &&
-    cards && {
-      encryptionKey: { kid: cards.kid, publicKey: cards.publicKeyPem },
-      decryptionKeys: [{ kid: cardKey.keyId, keyArn: cardKey.keyArn }],
-    };
-  const d1 = new D1({ issuerId, audience: D1_ORIGINS[environment], jsonOnly, tokenLifeSeconds, now }, faults, cards);
+  const cardKeys = options.cardData ? createCardKeys(kms) : undefined;
+  const login = options.loginTokens ? createLoginKey(kms, issuerId) : undefined;
+  const d1 = new D1(
+    { issuerId, audience: D1_ORIGINS[environment], jsonOnly, tokenLifeSeconds, now },
+    faults,
+    cardKeys?.cards,
+  );
   const desk: ThalesDesk = new ThalesDesk({
     publicKeys: d1.authorization.publicKeys,
     clientCa: () => servers.clientCa,
@@ -103,10 +102,8 @@ export async function startServices(options: ServiceOptions = {}) {
     ...shared,
     ...trust,
     D1_BROKER_FUNCTION: broker.configuration.name,
-    ...(cardKeys && {
-      D1_ENCRYPTION_KEY: JSON.stringify(cardKeys.encryptionKey),
-      D1_DECRYPTION_KEYS: JSON.stringify(cardKeys.decryptionKeys),
-    }),
+    ...cardKeys?.variables,
+    ...login?.variables,
   };
 
   const proxy = options.proxy ? await startProxy({ ...platformVariables, ...callerVariables }, log) : undefined;
@@ -116,7 +113,8 @@ export async function startServices(options: ServiceOptions = {}) {
     issuerId,
     environment,
     signingKey,
-    cardKey,
+    cardKey: cardKeys?.key,
+    login,
     cardKeys,
     secret,
     broker,

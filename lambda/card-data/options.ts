@@ -7,6 +7,7 @@ import {
   invalidSetting,
   type KeySetting,
   parseKeys,
+  settingsReader,
   type Variables,
 } from "../core/settings.js";
 
@@ -43,16 +44,8 @@ export interface EncryptionKey {
   readonly key: KeyObject;
 }
 
-/** An option, or else its variable, with the name that errors call it by. */
-function given(options: D1CardCipherOptions, option: "encryptionKey" | "decryptionKeys", connect: string) {
-  if (options[option] !== undefined) return { name: option, value: options[option] };
-  const name = cardVariableNames(options.name)[option];
-  const value = (options.env ?? process.env)[name];
-  if (value) return { name, value };
-  throw invalidSetting(
-    `${name} is not set.`,
-    `Call ${connect} in CDK, set the variable, or pass the option ${option}.`,
-  );
+function reader(options: D1CardCipherOptions, connect: string) {
+  return settingsReader(options, cardVariableNames(options.name), connect);
 }
 
 function readSpki(pem: unknown): KeyObject | undefined {
@@ -61,8 +54,7 @@ function readSpki(pem: unknown): KeyObject | undefined {
   return attempt(() => createPublicKey({ key, format: "der", type: "spki" }));
 }
 
-export function encryptionKeyOf(options: D1CardCipherOptions): EncryptionKey {
-  const { name, value } = given(options, "encryptionKey", "keys.connect(fn)");
+function parseEncryptionKey(name: string, value: unknown): EncryptionKey {
   // CloudFormation puts a parameter's line breaks into the JSON as they are.
   const json = typeof value === "string" ? parseJson(value.replace(/[\r\n]/g, "")) : value;
   const fix = 'Set it to {"kid","publicKey"}, with the P-256 public key from Thales as SPKI PEM.';
@@ -73,7 +65,10 @@ export function encryptionKeyOf(options: D1CardCipherOptions): EncryptionKey {
   return { kid: checkLabel(`${name}.kid`, json.kid), key };
 }
 
+export function encryptionKeyOf(options: D1CardCipherOptions): EncryptionKey {
+  return reader(options, "keys.connect(fn)").read("encryptionKey", parseEncryptionKey);
+}
+
 export function decryptionKeysOf(options: D1CardCipherOptions): KeySetting[] {
-  const { name, value } = given(options, "decryptionKeys", "keys.connect(fn, { decrypt: true })");
-  return parseKeys(name, value);
+  return reader(options, "keys.connect(fn, { decrypt: true })").read("decryptionKeys", parseKeys);
 }

@@ -14,6 +14,7 @@ import {
   invalidSetting,
   MAX_PORT,
   MAX_TIMEOUT_MS,
+  settingsReader,
   type Variables,
 } from "../core/settings.js";
 import { type CallListener, type D1CallReport, metricsListener } from "./call/call-report.js";
@@ -86,16 +87,7 @@ export interface D1ClientOptions {
 }
 
 function reader(options: D1ClientOptions) {
-  const names = clientVariableNames(options.name);
-  const variables = options.env ?? process.env;
-  const given = (option: keyof typeof names) => options[option] ?? (variables[names[option]] || undefined);
-  const read = <T>(option: keyof typeof names, check: (name: string, value: unknown) => T): T => {
-    const value = given(option);
-    if (value !== undefined) return check(options[option] === undefined ? names[option] : option, value);
-    const fix = `Call broker.connect(fn) in CDK, set the variable, or pass the option ${option}.`;
-    throw invalidSetting(`${names[option]} is not set.`, fix);
-  };
-  return { variables, given, read };
+  return settingsReader(options, clientVariableNames(options.name), "broker.connect(fn)");
 }
 
 /** What `getToken` needs. */
@@ -108,12 +100,11 @@ export function tokenSettings(options: D1ClientOptions): { functionName: string;
 
 /** Who is told of each call. */
 export function callListeners(options: D1ClientOptions, functionName: string): CallListener[] {
-  const { given, read } = reader(options);
   const { onCall } = options;
   if (onCall !== undefined && typeof onCall !== "function") {
     throw invalidSetting("onCall is not a function.", "Pass the function itself, or leave it out.");
   }
-  const hasMetrics = given("metrics") !== undefined && read("metrics", checkFlag);
+  const hasMetrics = reader(options).read("metrics", checkFlag, false);
   return [...(hasMetrics ? [metricsListener(functionName)] : []), ...(onCall ? [onCall] : [])];
 }
 

@@ -6,7 +6,7 @@ const CODES = {
   SIGNING_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check KMS's health, quotas and network path." },
   SIGNING_KEY_UNUSABLE: {
     retryable: false,
-    fix: "Check that the key exists in this region, is enabled, is ECC_NIST_P256, and lets the broker's role sign.",
+    fix: "Check that the key exists, is enabled, is ECC_NIST_P256 for SIGN_VERIFY, and lets this role sign.",
   },
   SIGNATURE_MALFORMED: { retryable: false, fix: "Check that the key is ECC_NIST_P256 and the endpoint is KMS." },
   SECRET_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check the network path to Secrets Manager." },

@@ -40,7 +40,7 @@ function refuse(name: string, value: unknown, expected: string): never {
   throw invalidSetting(`${name} cannot be ${printable(JSON.stringify(value), 120)}.`, `Set it to ${expected}.`);
 }
 
-function matching(pattern: RegExp, expected: string): (name: string, value: unknown) => string {
+export function matching(pattern: RegExp, expected: string): (name: string, value: unknown) => string {
   return (name, value) => (typeof value === "string" && pattern.test(value) ? value : refuse(name, value, expected));
 }
 
@@ -70,13 +70,7 @@ export function checkRequestEncoding(name: string, value: unknown): RequestEncod
   return value === "form" || value === "json" ? value : refuse(name, value, '"form" or "json"');
 }
 
-export function checkWholeNumber(
-  name: string,
-  value: string | number,
-  min: number,
-  max: number,
-  unit?: string,
-): number {
+export function checkWholeNumber(name: string, value: unknown, min: number, max: number, unit?: string): number {
   const number = /^\d+$/.test(String(value)) ? Number(value) : Number.NaN;
   if (number >= min && number <= max) return number;
   return refuse(name, value, unit ? `${min} to ${max} whole ${unit}` : `a whole number from ${min} to ${max}`);
@@ -150,11 +144,29 @@ export function parseBrokerSettings(variables: Variables): BrokerSettings {
 }
 
 /** A connection's name becomes a suffix of its variables, so that one function can have several. */
-function variableSuffix(connectionName: string | undefined): string {
+export function variableSuffix(connectionName: string | undefined): string {
   if (connectionName !== undefined && !/^[A-Za-z0-9_-]{1,32}$/.test(connectionName)) {
     refuse("name", connectionName, "1 to 32 letters, digits, '_' or '-'");
   }
   return connectionName ? `_${connectionName.toUpperCase().replaceAll("-", "_")}` : "";
+}
+
+/** Reads each setting from its option, or else from its variable. `connect` is the call that would have set that. */
+export function settingsReader<Option extends string>(
+  options: Partial<Record<NoInfer<Option>, unknown>> & { readonly env?: Variables },
+  names: Record<Option, string>,
+  connect: string,
+) {
+  const variables = options.env ?? process.env;
+  const given = (option: Option) => options[option] ?? (variables[names[option]] || undefined);
+  const read = <T>(option: Option, check: (name: string, value: unknown) => T, otherwise?: T): T => {
+    const value = given(option);
+    if (value !== undefined) return check(options[option] == null ? names[option] : option, value);
+    if (otherwise !== undefined) return otherwise;
+    const fix = `Call ${connect} in CDK, set the variable, or pass the option ${option}.`;
+    throw invalidSetting(`${names[option]} is not set.`, fix);
+  };
+  return { variables, given, read };
 }
 
 /** The names of `D1CardCipher`'s variables. */

@@ -6,6 +6,7 @@ import type { D1ErrorStage } from "../core/errors.js";
 import { isRecord, parseJson } from "../core/outside-data.js";
 import { invalidRequest } from "../core/protocol.js";
 import type { Variables } from "../core/settings.js";
+import { D1LoginTokens, type LoginRequest } from "../login-token/index.js";
 import { jsonAnswer, type Route } from "./exchange.js";
 import { Refusal } from "./failures.js";
 import { forward } from "./forward.js";
@@ -37,6 +38,7 @@ function jsonRoute(stage: D1ErrorStage, work: (json: object, signal: AbortSignal
 /** Each part reads its settings when it is first used, so one that has none fails only its own route. */
 export function createRouter(env: Variables): Router {
   const cipher = new D1CardCipher({ env });
+  let tokens: D1LoginTokens | undefined;
   let client: ClientCore | undefined;
   const d1: Route = async (question) => {
     client ??= new ClientCore({ env });
@@ -49,6 +51,10 @@ export function createRouter(env: Variables): Router {
         if (isRecord(json) && typeof json.encryptedData === "string")
           return cipher.decrypt(json.encryptedData, { signal });
         throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
+      }),
+      "login-token": jsonRoute("sign", async (json, signal) => {
+        tokens ??= new D1LoginTokens({ env });
+        return tokens.mint(json as LoginRequest, { signal });
       }),
     }),
   );

@@ -10,7 +10,7 @@ const CONTENDERS = { broker: "dist/broker/index.mjs", plain: "dist/bench/plain.c
 const each = (make) => Object.fromEntries(Object.keys(CONTENDERS).map((name) => [name, make(name)]));
 
 export async function withServices(delayMs, measure) {
-  const services = await startServices({ awsOverTls: true, cardData: true });
+  const services = await startServices({ awsOverTls: true, cardData: true, loginTokens: true });
   for (const target of ["kms", "secretsManager", "lambda", "d1Token", "d1Api"])
     services.faults.add(target, { delayMs });
 

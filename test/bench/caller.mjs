@@ -4,7 +4,7 @@ import { interleave, report } from "./statistics.mjs";
 const bundleOf = (file) => `dist/bench/callers/${file}.cjs`;
 
 /** Cold starts of each file's handler, by turns. */
-export function coldStarts(start, files) {
+function coldStarts(start, files) {
   const contenders = Object.entries(files).map(([name, file]) => [
     name,
     async () => {
@@ -46,5 +46,12 @@ export function job() {
     const decrypts = await start(bundleOf("decrypts"));
     const { reply } = await decrypts.run(1).finally(decrypts.stop);
     report("Warm decrypt, with KMS over TLS and no added delay, microseconds", reply.results, "SDK");
+  });
+}
+
+export function mint() {
+  return withServices(20, async (start) => {
+    const cold = await coldStarts(start, { D1LoginTokens: "mint-client", plain: "mint-plain" });
+    report("Cold mint: load and first login token, ms", cold, "plain", ({ ms }) => ms);
   });
 }

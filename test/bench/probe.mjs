@@ -17,7 +17,7 @@ process.on("message", async (order) => {
   let reply;
   for (let call = 0; call < order.calls; call++) {
     reply = await handler({}, context);
-    if (!reply.accessToken && !reply.cvv && reply.state !== "ACTIVE")
+    if (!reply.accessToken && !reply.cvv && !reply.token && reply.state !== "ACTIVE")
       throw new Error("The contender gave neither a token nor a card.");
   }
   const ms = performance.now() - startMs;

@@ -1,14 +1,28 @@
 import { cpus } from "node:os";
 import { cold, soak, warm } from "./broker.mjs";
 import { burst } from "./burst.mjs";
-import { caller, job } from "./caller.mjs";
+import { caller, job, mint } from "./caller.mjs";
 import { client } from "./client.mjs";
 import { fleet } from "./fleet.mjs";
 import { outages } from "./outages.mjs";
 import { proxy, proxySoak } from "./proxy.mjs";
 import { reader } from "./reader.mjs";
 
-const parts = { job, caller, burst, cold, warm, soak, client, fleet, outages, reader, proxy, "proxy-soak": proxySoak };
+const parts = {
+  job,
+  mint,
+  caller,
+  burst,
+  cold,
+  warm,
+  soak,
+  client,
+  fleet,
+  outages,
+  reader,
+  proxy,
+  "proxy-soak": proxySoak,
+};
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
 if (!chosen.every((name) => name in parts)) throw new Error(`Choose from: ${Object.keys(parts).join(", ")}.`);
 

@@ -6,6 +6,7 @@ import { resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
+import { D1LoginTokens } from "../../lambda/login-token/index.js";
 import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
@@ -175,6 +176,18 @@ describe("jwcrypto", () => {
     expect(code, stderr).toBe(0);
     return stdout;
   }
+
+  test("verifies login tokens, among them some whose r or s has a leading zero", async () => {
+    const { emulator, login } = await startStack({ loginTokens: true });
+    const minting = new D1LoginTokens(emulator.loginOptions);
+    const hasZero = (token) => [0, 32].some((at) => Buffer.from(token.split(".")[2], "base64url")[at] === 0);
+    const tokens = [];
+    while (tokens.length < 20 || !tokens.some(hasZero))
+      tokens.push((await minting.mint({ consumerId: `c${tokens.length}` })).token);
+    const input = JSON.stringify({ pem: login.key.publicKey.export({ format: "pem", type: "spki" }), tokens });
+    const { stdout } = await runProgram(PYTHON, [supportFile("jwt_peer.py")], { input });
+    expect(JSON.parse(stdout).map(({ sub }) => sub)).toEqual(tokens.map((_, index) => `c${index}`));
+  });
 
   test("opens what encrypt makes", async () => {
     const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });

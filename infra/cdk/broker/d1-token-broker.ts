@@ -11,6 +11,7 @@ import { brokerRoles, callerOf, type D1Caller, scopeOf } from "../shared/connect
 import { differs, warn } from "../shared/environment.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
 import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
+import type { SigningKey } from "../shared/signing-keys.js";
 import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
 import { checkProps } from "./check-props.js";
 import { addCallsRow, createDashboard } from "./dashboard.js";
@@ -20,7 +21,7 @@ import { createEmptySecret } from "./mtls-secret.js";
 import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";
 import { createRefreshSchedule } from "./refresh-schedule.js";
 import { grantSecretRead, secretIdFor } from "./secret-access.js";
-import { addSigningKey, type SigningKey } from "./signing-key.js";
+import { addSigningKey } from "./signing-key.js";
 import { createTokenTable } from "./token-table.js";
 
 /** A function that gets and holds tokens for one Thales D1 identity in one environment. */

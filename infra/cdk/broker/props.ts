@@ -1,29 +1,10 @@
 import type { Duration } from "aws-cdk-lib";
 import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
-import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import type { D1Environment } from "../../../lambda/core/environments.js";
-
-/** One key that the broker may sign with. */
-export interface SigningKeyProps {
-  /**
-   * Names the key in the template, in letters and digits. Keep it for good: another id is another key.
-   * The key that a broker has by default is "Initial".
-   */
-  readonly id: string;
-  /**
-   * The `kid` that Thales knows the key by.
-   * @default the KMS key's own id
-   */
-  readonly kid?: string;
-  /**
-   * An existing ECC_NIST_P256 key for SIGN_VERIFY. Not an alias.
-   * @default a new key, retained when it leaves the stack
-   */
-  readonly key?: IKey;
-}
+import type { SigningKeyProps } from "../shared/signing-keys.js";
 
 /** Properties of `D1TokenBroker`. */
 export interface D1TokenBrokerProps {

@@ -29,7 +29,7 @@ export function createTokenTable(scope: Construct, role: IRole): ITable {
     encryption: TableEncryption.AWS_MANAGED,
     timeToLiveAttribute: "ttl",
     removalPolicy: RemovalPolicy.DESTROY,
-    resourcePolicy: new PolicyDocument({ statements: [denyOthers(role, ITEM_ACCESS)] }),
+    resourcePolicy: new PolicyDocument({ statements: [denyOthers(role.roleArn, ITEM_ACCESS)] }),
   });
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),

@@ -1,13 +1,13 @@
-import { AnyPrincipal, Effect, type IRole, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import { AnyPrincipal, Effect, PolicyStatement } from "aws-cdk-lib/aws-iam";
 
-/** For a resource's own policy: keeps out everyone but the role, however wide their IAM rights. */
-export function denyOthers(role: IRole, actions: string[]): PolicyStatement {
+/** For a resource's own policy: keeps out everyone but the roles with these ARNs, however wide their IAM rights. */
+export function denyOthers(allowed: string | string[], actions: string[]): PolicyStatement {
   return new PolicyStatement({
     effect: Effect.DENY,
     principals: [new AnyPrincipal()],
     actions,
     // A resource's policy cannot name the resource's own ARN without a circular reference.
     resources: ["*"],
-    conditions: { ArnNotEquals: { "aws:PrincipalArn": role.roleArn } },
+    conditions: allowed.length ? { ArnNotEquals: { "aws:PrincipalArn": allowed } } : undefined,
   });
 }

@@ -1,6 +1,7 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
 import { sdkClients } from "./kept-connections.js";
 import { loadKmsSdk } from "./load-sdk.js";
+import { SIGN_DIGEST } from "./sdk-options.js";
 import { directTarget, fromBase64, sendJson } from "./short-path.js";
 
 /** Uses a private key in KMS on some bytes, once, and throws as the SDK does. */
@@ -19,5 +20,20 @@ export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOpera
     const sdk = await loadKmsSdk();
     const command = new sdk.DeriveSharedSecretCommand({ ...input, PublicKey });
     return (await clientFor(sdk.KMSClient, KeyId).send(command, { abortSignal })).SharedSecret;
+  };
+}
+
+/** Signs a digest, and gives DER. It takes the same three ways to AWS as Invoke does. */
+export function signWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
+  const clientFor = sdkClients(given);
+  return async (KeyId, Message, abortSignal) => {
+    const target = given ? undefined : directTarget("kms", KeyId);
+    if (target) {
+      const members = { KeyId, Message: Message.toString("base64"), ...SIGN_DIGEST };
+      return fromBase64((await sendJson(target, "TrentService.Sign", members, abortSignal)).Signature);
+    }
+    const sdk = await loadKmsSdk();
+    const command = new sdk.SignCommand({ KeyId, Message, ...SIGN_DIGEST });
+    return (await clientFor(sdk.KMSClient, KeyId).send(command, { abortSignal })).Signature;
   };
 }

@@ -17,3 +17,6 @@ export function sdkOptions(resource = ""): typeof SINGLE_ATTEMPT & { readonly re
   const region = regionOf(resource);
   return { ...SINGLE_ATTEMPT, ...(region && { region }) };
 }
+
+/** The members of KMS's Sign for ES256. The default MessageType, RAW, would hash the digest again. */
+export const SIGN_DIGEST = { MessageType: "DIGEST", SigningAlgorithm: "ECDSA_SHA_256" } as const;

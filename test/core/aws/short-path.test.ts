@@ -9,7 +9,7 @@ import { json, listen, requestListener } from "../../../infra/emulator/shared/lo
 import { D1Client } from "../../../lambda/client/index.js";
 import { classifyAwsFailure } from "../../../lambda/core/aws/failure.js";
 import { invokeWith } from "../../../lambda/core/aws/invoke.js";
-import { deriveWith } from "../../../lambda/core/aws/kms.js";
+import { deriveWith, signWith } from "../../../lambda/core/aws/kms.js";
 import { sdkOptions } from "../../../lambda/core/aws/sdk-options.js";
 import { directTarget } from "../../../lambda/core/aws/short-path.js";
 import { readSecretWith } from "../../../lambda/core/identity/read-secret.js";
@@ -71,6 +71,15 @@ async function signatureBySdk({ message: { headers, url, method }, body }, servi
   return (await new SignatureV4({ service, region, credentials, sha256 }).sign(request, { signingDate })).headers
     .authorization;
 }
+
+test("Sign is the SDK's request too", async () => {
+  const requests = await startRecorder(() => json(200, { Signature: "/wA=" }));
+  for (const client of [undefined, new KMSClient(sdkOptions(KEY))]) {
+    expect([...(await signWith(client)(KEY, Buffer.alloc(32, 251), signal))]).toEqual([255, 0]);
+  }
+  const [direct, sdk] = requests.map(({ message, body }) => [message.headers["x-amz-target"], JSON.parse(body)]);
+  expect(direct).toEqual(sdk);
+});
 
 describe.each(Object.keys(CALLS))("%s", (service) => {
   test("the request is the SDK's, signed as the SDK would, and the reply is read the same", async () => {

@@ -1,0 +1,141 @@
+import { Aspects, type Duration, Stack, Tokenization } from "aws-cdk-lib";
+import { AccountRootPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import { type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
+import { Construct } from "constructs";
+import {
+  checkAudience,
+  checkLifeSeconds,
+  checkScope,
+  loginVariableNames,
+} from "../../../lambda/core/login-settings.js";
+import { checkIssuerId } from "../../../lambda/core/settings.js";
+import { callerOf, type D1Caller, refuseBroker, scopeOf } from "../shared/connections.js";
+import { denyOthers } from "../shared/deny-others.js";
+import { isKnownLater, warn } from "../shared/environment.js";
+import { addKeyOutputs, checkKeyList, checkReach, createP256Key, keysSetting } from "../shared/kms-key.js";
+import { claimKey, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
+import { signerArn } from "./signer-arn.js";
+
+/** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
+export interface D1LoginKeysProps {
+  readonly issuerId: string;
+  readonly audience: string;
+  /** The agreed scopes, with spaces between them. A call may narrow them. */
+  readonly scope: string;
+  /**
+   * One to five keys. The first one signs.
+   * @default [{ id: "Initial" }]
+   */
+  readonly signingKeys?: readonly SigningKeyProps[];
+  /**
+   * How long a token lasts, up to 15 minutes.
+   * @default Duration.seconds(180)
+   */
+  readonly tokenLife?: Duration;
+  /**
+   * Refuses to mint a token with no `bindingHash`.
+   * @default false
+   */
+  readonly requireBinding?: boolean;
+}
+
+/** Options of `D1LoginKeys.connect`. */
+export interface LoginConnectOptions {
+  /**
+   * Tells sets of keys apart on one function. Pass the same name to `new D1LoginTokens({ name })`.
+   * @default the function's unnamed set
+   */
+  readonly name?: string;
+}
+
+function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps): void {
+  if (!isKnownLater(issuerId)) checkIssuerId("issuerId", issuerId);
+  if (!isKnownLater(audience)) checkAudience("audience", audience);
+  if (!isKnownLater(scope)) checkScope("scope", scope);
+  if (tokenLife && !tokenLife.isUnresolved()) checkLifeSeconds("tokenLife", tokenLife.toSeconds({ integral: false }));
+}
+
+/** The keys that sign login tokens for Thales's mobile SDK. Whoever can use one can log in as any cardholder. */
+export class D1LoginKeys extends Construct {
+  /** The keys, the one that signs first. */
+  readonly signingKeys: readonly SigningKey[];
+  readonly #props: D1LoginKeysProps;
+  readonly #signers = new Set<IGrantable>();
+
+  constructor(scope: Construct, id: string, props: D1LoginKeysProps) {
+    super(scope, id);
+    const { signingKeys = [{ id: "Initial" }] } = props;
+    checkProps(props);
+    checkKeyList(this, "signingKeys", signingKeys, KeyUsage.SIGN_VERIFY);
+    this.#props = props;
+    this.signingKeys = signingKeys.map((entry) => {
+      const key = entry.key ?? this.#createKey(entry.id);
+      return { id: entry.id, kid: entry.kid ?? key.keyId, key };
+    });
+    addKeyOutputs(this, this.signingKeys);
+
+    const inReach = this.signingKeys.filter((entry) => claimKey(this, entry, "login"));
+    for (const { id: name } of this.signingKeys.filter((entry) => !inReach.includes(entry))) {
+      const message = `The policy of the key "${name}" is not in this stack. Deny kms:Sign there to every principal but the roles that mint.`;
+      warn(this, "keyPolicyOutOfReach", message);
+    }
+    // Callers are connected later, so this waits for synthesis.
+    if (inReach.length) Aspects.of(this).add({ visit: (node) => node === this && this.#denyOthers(inReach) });
+  }
+
+  /**
+   * Lets a role sign a digest with the listed keys. A rotation would otherwise take the old key from callers that are
+   * still running with it. See also `variables`.
+   */
+  grantMint(grantee: IGrantable): Grant {
+    refuseBroker(grantee, this, "the broker never signs a login");
+    for (const entry of this.signingKeys) checkReach(entry, scopeOf(grantee, this), "kms:Sign", "D1LoginKeys");
+    this.#signers.add(grantee);
+    return Grant.addToPrincipal({ grantee, ...SIGN, resourceArns: this.signingKeys.map(({ key }) => key.keyArn) });
+  }
+
+  /** The variables that `connect` sets, for a caller that it cannot set them on. */
+  variables({ name }: LoginConnectOptions = {}): Record<string, string> {
+    const names = loginVariableNames(name);
+    const { issuerId, audience, scope, tokenLife, requireBinding } = this.#props;
+    return {
+      [names.issuerId]: issuerId,
+      [names.audience]: audience,
+      [names.scope]: scope,
+      [names.signingKey]: keysSetting(this, this.signingKeys),
+      ...(tokenLife && { [names.lifeSeconds]: Tokenization.stringifyNumber(tokenLife.toSeconds()) }),
+      ...(requireBinding && { [names.requireBinding]: "true" }),
+    };
+  }
+
+  /** Lets a function, a container or a proxy mint login tokens: it gets `grantMint` and the `variables`. */
+  connect(caller: D1Caller, options: LoginConnectOptions = {}): void {
+    const { grantee, setVariables } = callerOf(caller, "grantMint");
+    this.grantMint(grantee);
+    setVariables(this.variables(options), this, "D1LoginTokens");
+  }
+
+  /** The policy leaves the choice of roles to IAM, so that it need name none that does not exist yet. */
+  #createKey(id: string): IKey {
+    const description = `Signs login tokens for Thales's mobile SDK (${this.node.path}, ${id})`;
+    const key = createP256Key(this, `SigningKey${id}`, { description, keyUsage: KeyUsage.SIGN_VERIFY });
+    key.addToResourcePolicy(
+      new PolicyStatement({ ...SIGN, principals: [new AccountRootPrincipal()], resources: ["*"] }),
+    );
+    return key;
+  }
+
+  #denyOthers(keys: readonly SigningKey[]): void {
+    const arns: string[] = [];
+    for (const signer of this.#signers) {
+      const arn = signerArn(signer, Stack.of(this));
+      if (arn) arns.push(arn);
+      else {
+        const message = `The role of ${scopeOf(signer, this).node.path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
+        warn(this, "loginKeyNotReserved", message);
+      }
+    }
+    if (arns.length < this.#signers.size) return;
+    for (const { key } of keys) key.addToResourcePolicy(denyOthers([...new Set(arns)], SIGN.actions));
+  }
+}

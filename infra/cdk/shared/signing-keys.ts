@@ -1,0 +1,63 @@
+import { Stack } from "aws-cdk-lib";
+import type { PolicyStatementProps } from "aws-cdk-lib/aws-iam";
+import type { IKey } from "aws-cdk-lib/aws-kms";
+import type { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { isOwnedKey } from "./kms-key.js";
+
+/** One key to sign with. */
+export interface SigningKeyProps {
+  /**
+   * Names the key in the template, in letters and digits. Keep it for good: another id is another key.
+   * The key that a construct has by default is "Initial".
+   */
+  readonly id: string;
+  /**
+   * The `kid` that Thales knows the key by.
+   * @default the KMS key's own id
+   */
+  readonly kid?: string;
+  /**
+   * An existing ECC_NIST_P256 key for SIGN_VERIFY. Not an alias.
+   * @default a new key, retained when it leaves the stack
+   */
+  readonly key?: IKey;
+}
+
+/** A key that signs, with the `kid` that Thales knows it by. */
+export interface SigningKey {
+  readonly id: string;
+  readonly kid: string;
+  readonly key: IKey;
+}
+
+export const SIGN = {
+  actions: ["kms:Sign"],
+  conditions: { StringEquals: { "kms:SigningAlgorithm": "ECDSA_SHA_256", "kms:MessageType": "DIGEST" } },
+} satisfies PolicyStatementProps;
+
+type Use = "broker" | "login";
+
+/** For each app, what each key's ARN is used for. */
+const uses = new WeakMap<Construct, Map<string, Use>>();
+const reservedKeys = new WeakSet<IKey>();
+
+/**
+ * Refuses a key that has another use, and says whether its policy is in reach. Naming a role in the policy of another
+ * stack's key would make the two stacks depend on each other.
+ */
+export function claimKey(scope: Construct, { id, key }: SigningKey, use: Use): boolean {
+  const known = uses.get(scope.node.root) ?? new Map<string, Use>();
+  if ((known.get(key.keyArn) ?? use) !== use) {
+    const fix = "Give each its own key: whoever can mint a login could otherwise get D1's access tokens.";
+    throw invalidSetting(`The key "${id}" is both a broker's key and a login key.`, fix);
+  }
+  uses.set(scope.node.root, known.set(key.keyArn, use));
+  if (!isOwnedKey(key) || Stack.of(key) !== Stack.of(scope)) return false;
+  if (reservedKeys.has(key)) {
+    const fix = "Give each construct its own keys: a key's policy admits only one construct's roles.";
+    throw invalidSetting(`The key "${id}" is in use already.`, fix);
+  }
+  reservedKeys.add(key);
+  return true;
+}

@@ -1,0 +1,47 @@
+import type { KeyObject } from "node:crypto";
+import { jwtVerify } from "jose";
+
+/** The claims of a login token that the emulator has accepted. */
+export interface LoginClaims {
+  readonly iss: string;
+  readonly sub: string;
+  readonly aud: string;
+  readonly scope: string;
+  readonly jti: string;
+  readonly iat: number;
+  readonly exp: number;
+  readonly cbp?: string;
+}
+
+/** What Thales was told, and agreed, at onboarding. */
+export interface LoginTerms {
+  readonly issuerId: string;
+  readonly audience: string;
+  readonly scope: string;
+  readonly kid: string;
+  readonly publicKey: KeyObject;
+}
+
+/** Checks a login token by Thales's published rules. It uses jose alone, and none of the package's own signing. */
+export async function verifyLogin(token: string, terms: LoginTerms, nowMs: number): Promise<LoginClaims> {
+  const { payload, protectedHeader } = await jwtVerify<LoginClaims>(token, terms.publicKey, {
+    algorithms: ["ES256"],
+    issuer: terms.issuerId,
+    audience: terms.audience,
+    requiredClaims: ["sub", "scope", "jti", "iat", "exp"],
+    currentDate: new Date(nowMs),
+  }).catch((error: Error) => {
+    // jose's own error carries the claims.
+    throw new Error(`The login token is refused: ${error.message}.`);
+  });
+  const agreed = terms.scope.split(" ");
+  if (protectedHeader.kid !== terms.kid) throw new Error("The login token is refused: unknown kid.");
+  if (!/^[\w-]{1,64}$/.test(payload.sub)) throw new Error("The login token is refused: sub is not one consumerId.");
+  if (
+    String(payload.scope)
+      .split(" ")
+      .every((one) => agreed.includes(one))
+  )
+    return payload;
+  throw new Error("The login token is refused: its scope was not agreed.");
+}

@@ -1,0 +1,54 @@
+import { randomUUID } from "node:crypto";
+import { type KeyOperation, signWith } from "../core/aws/kms.js";
+import { untilAnswered } from "../core/aws/kms-attempts.js";
+import { signJwt } from "../core/signing/jwt.js";
+import { signFailure } from "../core/signing/sign-failure.js";
+import { type LoginRequest, readLoginRequest } from "./login-claims.js";
+import { type D1LoginTokensOptions, type LoginSettings, loginSettings } from "./options.js";
+
+/** Options of `D1LoginTokens.mint`. */
+export interface MintOptions {
+  /** Ends the wait for KMS, with the signal's own reason. */
+  readonly signal?: AbortSignal;
+}
+
+/** What the app gives Thales's SDK for one login. */
+export interface LoginToken {
+  readonly token: string;
+  /** ISO 8601. */
+  readonly expiresAt: string;
+}
+
+const IF_DENIED = "Only a role that was given login.connect(fn) or login.grantMint(role) in CDK may sign with it.";
+
+/** Signs login tokens for Thales's mobile SDK with a key in KMS. Whoever can call `mint` can log in as any cardholder. */
+export class D1LoginTokens {
+  readonly #settings: LoginSettings;
+  readonly #sign: KeyOperation;
+  readonly #now: () => number;
+
+  /** @throws D1BrokerError if a setting is missing or wrong. */
+  constructor(options: D1LoginTokensOptions = {}) {
+    this.#settings = loginSettings(options);
+    this.#sign = signWith(options.kms);
+    this.#now = options.now ?? (() => Date.now());
+  }
+
+  /**
+   * Gives a new token for a cardholder whom you have authenticated, with one KMS call.
+   * @throws D1BrokerError, or the signal's reason.
+   */
+  async mint(request: LoginRequest, { signal }: MintOptions = {}): Promise<LoginToken> {
+    const { issuerId: iss, audience: aud, signingKey, lifeSeconds, timeoutMs } = this.#settings;
+    const iat = Math.floor(this.#now() / 1000);
+    const exp = iat + lifeSeconds;
+    const claims = { iss, aud, ...readLoginRequest(request, this.#settings), jti: randomUUID(), iat, exp };
+
+    const { kid, keyArn } = signingKey;
+    const explain = (error: unknown) => signFailure(keyArn, error, IF_DENIED);
+    const token = await signJwt(kid, claims, (digest) =>
+      untilAnswered({ timeoutMs, signal, stage: "sign", explain }, (limited) => this.#sign(keyArn, digest, limited)),
+    );
+    return { token, expiresAt: new Date(exp * 1000).toISOString() };
+  }
+}

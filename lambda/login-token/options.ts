@@ -1,0 +1,81 @@
+import type { KMSClient } from "@aws-sdk/client-kms";
+import {
+  checkAudience,
+  checkLifeSeconds,
+  checkScope,
+  LOGIN_LIFE_SECONDS,
+  loginVariableNames,
+} from "../core/login-settings.js";
+import { isRecord } from "../core/outside-data.js";
+import {
+  checkFlag,
+  checkIssuerId,
+  checkTimeout,
+  type KeySetting,
+  parseKeys,
+  settingsReader,
+  type Variables,
+} from "../core/settings.js";
+
+/** Options of `D1LoginTokens`. After `login.connect(fn)` none is needed. */
+export interface D1LoginTokensOptions {
+  /** The name given to `connect`, for a function with several sets of keys. It selects variables with that suffix. */
+  readonly name?: string;
+  /** @default the variable D1_LOGIN_ISSUER_ID */
+  readonly issuerId?: string;
+  /** @default the variable D1_LOGIN_AUDIENCE */
+  readonly audience?: string;
+  /**
+   * The scopes agreed with Thales, with spaces between them.
+   * @default the variable D1_LOGIN_SCOPE
+   */
+  readonly scope?: string;
+  /** @default the first key in the variable D1_LOGIN_KEYS */
+  readonly signingKey?: { readonly kid: string; readonly keyArn: string };
+  /**
+   * How long a token lasts, up to 900.
+   * @default the variable D1_LOGIN_LIFE_SECONDS, or 180
+   */
+  readonly lifeSeconds?: number;
+  /**
+   * Refuses a call with no `bindingHash`.
+   * @default the variable D1_LOGIN_REQUIRE_BINDING, or false
+   */
+  readonly requireBinding?: boolean;
+  /**
+   * How long `mint` waits for KMS, over all its attempts.
+   * @default 5000
+   */
+  readonly timeoutMs?: number;
+  /** @default the key's region, with the credentials that the SDK would find */
+  readonly kms?: Pick<KMSClient, "send">;
+  /**
+   * The time in epoch milliseconds, for tests that move it.
+   * @default Date.now
+   */
+  readonly now?: () => number;
+  /**
+   * Where the variables are read from.
+   * @default process.env
+   */
+  readonly env?: Variables;
+}
+
+export type LoginSettings = ReturnType<typeof loginSettings>;
+
+function firstKey(name: string, value: unknown): KeySetting {
+  return parseKeys(name, isRecord(value) ? [value] : value)[0] as KeySetting;
+}
+
+export function loginSettings(options: D1LoginTokensOptions) {
+  const { read } = settingsReader(options, loginVariableNames(options.name), "login.connect(fn)");
+  return {
+    issuerId: read("issuerId", checkIssuerId),
+    audience: read("audience", checkAudience),
+    scope: read("scope", checkScope),
+    signingKey: read("signingKey", firstKey),
+    lifeSeconds: read<number>("lifeSeconds", checkLifeSeconds, LOGIN_LIFE_SECONDS.default),
+    requireBinding: read("requireBinding", checkFlag, false),
+    timeoutMs: checkTimeout("timeoutMs", options.timeoutMs ?? 5000),
+  };
+}

@@ -1,0 +1,117 @@
+import { Duration } from "aws-cdk-lib";
+import { Template } from "aws-cdk-lib/assertions";
+import { Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { Key } from "aws-cdk-lib/aws-kms";
+import { expect, test } from "vitest";
+import { D1LoginKeys, D1TokenBroker } from "../../../infra/cdk/index.js";
+import { D1LoginTokens } from "../../../lambda/login-token/index.js";
+import {
+  allow,
+  arnOf,
+  build,
+  caller,
+  KEY_ARN,
+  otherStack,
+  REQUIRED,
+  resource,
+  statements,
+  text,
+  variables,
+  warnings,
+} from "../../support/cdk.js";
+
+const KEY = "LoginKeysSigningKeyInitial9A9CA43B";
+const SETTINGS = { issuerId: "DemoBank01", audience: "https://d1.test/oidc/DemoBank01", scope: "show pay" };
+const Condition = { StringEquals: { "kms:SigningAlgorithm": "ECDSA_SHA_256", "kms:MessageType": "DIGEST" } };
+const assumedBy = new ServicePrincipal("lambda.amazonaws.com");
+
+function start(props = (_built) => ({})) {
+  const built = build();
+  const login = new D1LoginKeys(built.stack, "LoginKeys", { ...SETTINGS, ...props(built) });
+  const policy = () => resource(built.stack, KEY, "AWS::KMS::Key").Properties.KeyPolicy.Statement;
+  return { ...built, login, policy, denial: () => policy().find(({ Effect }) => Effect === "Deny") };
+}
+
+const imported = (scope, id = "Old") => [{ id, key: Key.fromKeyArn(scope, id, KEY_ARN) }];
+
+test("the key keeps its logical ID, is retained, has outputs, and signs for nobody until a caller is connected", () => {
+  const { stack, denial } = start();
+  const { Resources, Outputs } = Template.fromStack(stack).toJSON();
+  expect(Resources[KEY]).toMatchObject({
+    DeletionPolicy: "RetainExceptOnCreate",
+    UpdateReplacePolicy: "Retain",
+    Properties: { KeySpec: "ECC_NIST_P256", KeyUsage: "SIGN_VERIFY" },
+  });
+  expect(
+    Object.values(Outputs)
+      .slice(-2)
+      .map(({ Value }) => Value),
+  ).toEqual([arnOf(KEY), { Ref: KEY }]);
+  expect(denial()).toEqual({ Effect: "Deny", Action: "kms:Sign", Principal: { AWS: "*" }, Resource: "*" });
+});
+
+test("connect grants signing a digest and no more, and the key denies everyone else", () => {
+  const { stack, login, denial, policy } = start();
+  const other = otherStack(stack);
+  login.connect(caller(stack));
+  login.connect(caller(other, { role: new Role(other, "Named", { assumedBy, roleName: "login", path: "/cards/" }) }));
+  login.grantMint(Role.fromRoleName(other, "Imported", "pod"));
+  expect(statements(stack, "Caller")).toEqual([allow("kms:Sign", arnOf(KEY), { Condition })]);
+  const [own, ...others] = denial().Condition.ArnNotEquals["aws:PrincipalArn"];
+  expect([own, others.map(text)]).toEqual([
+    arnOf("CallerServiceRole"),
+    ["arn:aws:iam::123456789012:role/cards/login", "arn:aws:iam::123456789012:role/pod"],
+  ]);
+  expect([JSON.stringify(policy()).match(/CreateGrant|kms:\*/), warnings(stack), stack.dependencies]).toEqual([
+    null,
+    "",
+    [],
+  ]);
+});
+
+test("a role that the policy cannot name gets a warning, and is not shut out", () => {
+  const { stack, login, denial } = start();
+  login.connect(caller(stack));
+  login.connect(caller(otherStack(stack)));
+  expect([denial(), warnings(stack)]).toEqual([
+    undefined,
+    expect.stringMatching(/Other\/Caller.*administrator.*roleName/),
+  ]);
+});
+
+test("the variables are those that D1LoginTokens reads, and an imported key gets a warning", () => {
+  const { stack, login } = start(({ stack }) => ({
+    signingKeys: imported(stack),
+    tokenLife: Duration.minutes(1),
+    requireBinding: true,
+  }));
+  login.connect(caller(stack), { name: "eu" });
+  const env = variables(stack, "Caller");
+  expect([env.D1_LOGIN_LIFE_SECONDS_EU, warnings(stack)]).toEqual(["60", expect.stringContaining("Deny kms:Sign")]);
+  return expect(new D1LoginTokens({ name: "eu", env }).mint({ consumerId: "a" })).rejects.toThrow(
+    "bindingHash is required",
+  );
+});
+
+test.each([
+  ["audience is not set", () => start(() => ({ audience: undefined }))],
+  ["scope cannot be", () => start(() => ({ scope: ["show"] }))],
+  ["tokenLife cannot be 960", () => start(() => ({ tokenLife: Duration.minutes(16) }))],
+  ["a broker's key", () => start(({ broker }) => ({ signingKeys: broker.signingKeys }))],
+  [
+    "a broker's key",
+    () => {
+      const { stack } = start(({ stack }) => ({ signingKeys: imported(stack) }));
+      return new D1TokenBroker(stack, "Second", { ...REQUIRED, signingKeys: imported(stack, "Again") });
+    },
+  ],
+  [
+    "a broker's role",
+    () => {
+      const { stack, login, broker } = start();
+      login.connect(caller(stack, { role: broker.function.role }));
+    },
+  ],
+])("synthesis fails with: %s", (message, make) => {
+  expect(make).toThrow(message);
+});
