@@ -23,7 +23,13 @@ export type KeyAgreement = (keyArn: string, publicKey: Buffer, signal?: AbortSig
 export function kmsKeyAgreement(kms: Pick<KMSClient, "send"> | undefined, timeoutMs: number): KeyAgreement {
   const derive = deriveWith(kms);
   return async (keyArn, publicKey, signal) => {
-    const call = { timeoutMs, signal, stage: "decrypt", explain: (error: unknown) => failure(keyArn, error) } as const;
+    const call = {
+      keyArn,
+      timeoutMs,
+      signal,
+      stage: "decrypt",
+      explain: (error: unknown) => failure(keyArn, error),
+    } as const;
     const secret = await untilAnswered(call, (limited) => derive(keyArn, publicKey, limited));
     if (secret?.length === SECRET_BYTES) return secret;
     const reason = `KMS gave no P-256 shared secret for ${keyArn}.`;

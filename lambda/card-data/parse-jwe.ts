@@ -45,9 +45,9 @@ function decode(name: string, text: unknown, length?: number): Buffer {
   throw invalidJwe(`has ${bytes.length} bytes as its ${name}, and not ${length}`);
 }
 
-/** Senders that write a coordinate as a big integer drop its leading zeros, or put a sign byte before it. */
+/** Senders that write a coordinate as a big integer drop its leading zeros, or put a sign byte before it. Some use plain base64. */
 function readCoordinate(name: string, text: unknown): Buffer {
-  const bytes = decode(name, text);
+  const bytes = decode(name, typeof text === "string" ? text.replaceAll("+", "-").replaceAll("/", "_") : text);
   const isSigned = bytes.length === COORDINATE_BYTES + 1 && bytes[0] === 0;
   if (!bytes.length || (bytes.length > COORDINATE_BYTES && !isSigned)) {
     throw invalidJwe(`has ${bytes.length} bytes as its ${name}, and not ${COORDINATE_BYTES}`);

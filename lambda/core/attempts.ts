@@ -66,9 +66,12 @@ export function raceAttempts<T>(
     }
 
     function start(): void {
+      // The first attempt may only be slow, so it is the next that makes way.
+      const [, replaced] = running.size > MAX_JOINED ? running : [];
+      if (replaced && running.delete(replaced)) replaced.abort();
       const controller = new AbortController();
       running.add(controller);
-      if (++started < attempts && running.size <= MAX_JOINED) cancelNext = clock.after(patienceMs, join);
+      if (++started < attempts) cancelNext = clock.after(patienceMs, join);
       work(controller.signal).then(
         (result) => {
           running.delete(controller);
@@ -79,7 +82,10 @@ export function raceAttempts<T>(
       );
     }
 
-    signal.addEventListener("abort", end);
+    signal.addEventListener("abort", () => {
+      end();
+      reject(signal.reason);
+    });
     start();
   });
 }

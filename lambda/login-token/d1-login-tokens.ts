@@ -47,7 +47,9 @@ export class D1LoginTokens {
     const { kid, keyArn } = signingKey;
     const explain = (error: unknown) => signFailure(keyArn, error, IF_DENIED);
     const token = await signJwt(kid, claims, (digest) =>
-      untilAnswered({ timeoutMs, signal, stage: "sign", explain }, (limited) => this.#sign(keyArn, digest, limited)),
+      untilAnswered({ keyArn, timeoutMs, signal, stage: "sign", explain }, (limited) =>
+        this.#sign(keyArn, digest, limited),
+      ),
     );
     return { token, expiresAt: new Date(exp * 1000).toISOString() };
   }

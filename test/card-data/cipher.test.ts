@@ -1,5 +1,6 @@
 import { createPrivateKey, createPublicKey, diffieHellman, generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
+import { setTimeout as delay } from "node:timers/promises";
 import { inspect, isDeepStrictEqual } from "node:util";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
@@ -62,9 +63,22 @@ describe("encrypt", () => {
   test("takes what JSON holds whole: optional fields, dates, and objects of any class or realm", async () => {
     class Card {
       pan = CARD.pan;
+      mask = () => "****";
+      get [Symbol.toStringTag]() {
+        return "CardSettings";
+      }
     }
+    class Options {}
     const bare = Object.assign(Object.create(null), { empty: Object.create(null) });
-    const more = { none: null, empty: {}, foreign: runInNewContext("({ a: {} })"), own: { toJSON: () => "x" } };
+    const more = {
+      none: null,
+      empty: {},
+      foreign: runInNewContext("({ a: {} })"),
+      own: { toJSON: () => "x" },
+      absent: { toJSON: () => null },
+      options: new Options(),
+      toString: () => "a card",
+    };
     const value = { card: new Card(), name: undefined, at: new Date(0), rate: 1.5, bare, ...more };
     const { plaintext } = await compactDecrypt(await cipher.encrypt(value), thales.privateKey);
     expect(Buffer.from(plaintext).toString()).toBe(JSON.stringify(value));
@@ -83,7 +97,7 @@ describe("encrypt", () => {
     ["a set under a card number", { [CARD.pan]: new Set([1]) }, "A value in the data is a built-in"],
     ["an error", { cause: Object.assign(new Error(CARD.pan), { code: 1 }) }, "JSON leaves out"],
     ["a response", new Response(CARD.pan), "no fields that JSON can see"],
-    ["getters on a class", Object.create(CARD), "no fields that JSON can see"],
+    ["only inherited fields", { a: Object.create({ number: CARD.pan }) }, "no fields that JSON can see"],
     ["a buffer", { pan: Buffer.from(CARD.pan) }, "binary data"],
     ["a function", { pan: () => CARD.pan }, "is a function"],
     ["a bigint", { pan: BigInt(CARD.pan) }, "is a bigint"],
@@ -91,7 +105,13 @@ describe("encrypt", () => {
     ["NaN", { exp: Number("12/30") }, "not a finite number"],
     ["an invalid date", { at: new Date("soon") }, "no value"],
     ["a gap", { cards: [undefined] }, "a gap"],
-    ["only undefined fields", { pan: undefined }, "Every field is undefined"],
+    ["only undefined fields", { pan: undefined }, "fields are all undefined"],
+    ["only undefined fields inside", { card: { pan: undefined } }, "The field card is an object whose fields"],
+    [
+      "a hidden pan beside a plain field",
+      Object.assign(Object.create(CARD), { exp: "1230" }),
+      "whose pan JSON cannot see",
+    ],
     ["too much", { ...CARD, name: "x".repeat(6100) }, "8192 characters"],
   ])("refuses %s without quoting it", async (_, value, cause) => {
     const error = await failure(cipher.encrypt(value));
@@ -298,6 +318,45 @@ describe("on the emulator", () => {
     onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
     await cipher.decrypt(jwe);
     await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
+  });
+
+  test("calls that are given up leave their turns to others, and a failing key holds up no other", async () => {
+    const { cipher, jwe, emulator, kms } = await startCards({ timeoutMs: 3000 });
+    const other = kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT");
+    const second = new D1CardCipher({ decryptionKeys: [{ kid: other.keyId, keyArn: other.keyArn }], timeoutMs: 900 });
+    const end = emulator.injectFault("kms", { hang: true, times: 64 });
+    const controller = new AbortController();
+    const calls = Promise.allSettled(times(64, () => cipher.decrypt(jwe, controller)));
+    await delay(200);
+    const hurried = new D1CardCipher({ env: emulator.env, timeoutMs: 50 });
+    expect((await failure(hurried.decrypt(jwe))).reason).toContain("waited behind");
+    expect(await second.decrypt(await seal(other, "{}"))).toEqual({});
+    controller.abort();
+    await calls;
+    end();
+    expect(await cipher.decrypt(jwe)).toEqual(CARD);
+  });
+
+  test.each([
+    ["are reset", (socket) => socket.destroy()],
+    ["go silent", () => {}],
+  ])("when the kept connections %s, the next attempt opens a new one", async (_, spoil) => {
+    const { cipher, jwe, servers } = await startCards({ timeoutMs: 1900 });
+    await Promise.all(times(20, () => cipher.decrypt(jwe)));
+    const dead = new Set(servers.awsListener.sockets);
+    const [inner] = servers.awsServer.listeners("request");
+    servers.awsServer
+      .removeAllListeners("request")
+      .on("request", (request, response) =>
+        dead.has(request.socket) ? spoil(request.socket) : inner(request, response),
+      );
+    expect(await cipher.decrypt(jwe)).toEqual(CARD);
+  });
+
+  test("three lost requests in a row are survived", async () => {
+    const { cipher, jwe, emulator } = await startCards();
+    emulator.injectFault("kms", { hang: true, times: 3 });
+    expect(await cipher.decrypt(jwe)).toEqual(CARD);
   });
 
   test("a signal ends the wait with its own reason", async () => {

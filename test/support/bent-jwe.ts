@@ -15,6 +15,10 @@ export const BENDS = {
   },
   "a sign byte": { needs: (both) => both.every((c) => c[0] > 127), coordinate: (c) => plain(Buffer.of(0, ...c)) },
   "padded coordinates": { coordinate: padded },
+  "coordinates in plain base64": {
+    needs: ([x]) => x.toString("base64").includes("+"),
+    coordinate: (c) => c.toString("base64"),
+  },
   "padded parts": { part: padded },
 };
 
