@@ -31,15 +31,18 @@ function checkLines({ name, kid, status, detail, code, fix, correlationId }: Che
 function conclusion({ serving, secretVersionId: current, checks }: DiagnoseReply): string[] {
   if (checks[0]?.status === "failed") return ["Card calls cannot go on: the broker's settings are wrong."];
   if (!serving) return ["The deployed broker is too old to say whether card calls can go on. Deploy this release."];
-  const { renews, expiresAt, kid, subject, secretVersionId } = serving;
+  const { renews, expiresAt, kid, subject, secretVersionId, doubt } = serving;
   if (!expiresAt) {
     return [
       "Card calls cannot go on: the broker can get no token and holds none. A caller's own lasts 15 minutes at most.",
     ];
   }
   const standsIn = current && current !== secretVersionId ? ", in place of the secret's current version" : "";
+  const outlook = renews
+    ? "Card calls can go on."
+    : `Card calls can go on only until ${expiresAt}: the broker can get no new token.`;
   return [
-    renews ? "Card calls can go on." : `Card calls can go on only until ${expiresAt}: the broker can get no new token.`,
+    doubt ? `Card calls may be failing: ${doubt}.` : outlook,
     `  Certificate: ${subject ?? "not readable"} (version ${secretVersionId ?? "unknown"}${standsIn})`,
     `  Signing key: ${kid ?? "unknown"}`,
     `  The held token lasts until ${expiresAt}.`,

@@ -63,6 +63,8 @@ export interface Serving {
   readonly secretVersionId?: string;
   /** The subject of that version's certificate. */
   readonly subject?: string;
+  /** Why calls may fail in spite of that token. */
+  readonly doubt?: string;
 }
 
 export interface DiagnoseReply {

@@ -7,6 +7,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { demo } from "../../infra/cli/demo.js";
 import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { startServices } from "../../infra/emulator/services.js";
+import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { CLI, runCli } from "../support/cli.js";
 import { refuseCertificate } from "../support/refusals.js";
 import { keysSetting, startStack, temporaryFolder } from "../support/stack.js";
@@ -190,6 +191,24 @@ describe("doctor", () => {
     emulator.injectFault("d1Token", { status: 400 });
     expect(await ending()).toContain(`can go on only until ${(await invoke()).expiresAt}`);
     expect(await ending(900_000)).toContain("Card calls cannot go on");
+  });
+
+  test.each([
+    ["refuses the certificate", (stack) => refuseCertificate(stack, "DemoBank01")],
+    [
+      "cannot be read",
+      ({ emulator }) => emulator.injectFault("secretsManager", { errorName: "AccessDeniedException" }),
+    ],
+    [
+      "answered 401",
+      ({ emulator, invoke }, { accessToken }) =>
+        emulator.injectFault("d1Token", { status: 400 }) && invoke({ rejectedTokenSha256: tokenSha256(accessToken) }),
+    ],
+  ])("does not take a held token for proof that calls go on: %s", async (doubt, spoil) => {
+    const stack = await start();
+    await spoil(stack, await stack.invoke());
+    const { stdout } = await stack.cli(["doctor"]);
+    expect(stdout).toMatch(new RegExp(`Card calls may be failing.*${doubt}`));
   });
 
   const unreached = ["tls skipped", "exchange good skipped", "clock skipped"];
