@@ -163,7 +163,7 @@ export function settingsReader<Option extends string>(
     const value = given(option);
     if (value !== undefined) return check(options[option] == null ? names[option] : option, value);
     if (otherwise !== undefined) return otherwise;
-    const fix = `Call ${connect} in CDK, set the variable, or pass the option ${option}.`;
+    const fix = `Call ${connect} in CDK, or set the variable. In Node.js you can pass the option ${option} instead.`;
     throw invalidSetting(`${names[option]} is not set.`, fix);
   };
   return { variables, given, read };

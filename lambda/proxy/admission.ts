@@ -38,7 +38,10 @@ export function readBody(request: IncomingMessage): Promise<Buffer> | Buffer {
   const tooLarge = () => new Refusal(413, "The body is over 1 MiB.", "Send less. D1's APIs take small JSON bodies.");
   const length = Number(request.headers["content-length"] ?? 0);
   if (length > MAX_BODY_BYTES) throw tooLarge();
-  if (!length && !request.headers["transfer-encoding"]) return NO_BODY;
+  const coding = request.headers["transfer-encoding"]?.toLowerCase();
+  if (coding && coding !== "chunked")
+    throw invalidRequest("The only transfer coding is chunked.", "Send the body as it is.");
+  if (!length && !coding) return NO_BODY;
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let size = 0;

@@ -14,7 +14,7 @@ const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
 export class Refusal extends D1BrokerError {
   readonly status: number;
 
-  constructor(status: 401 | 404 | 405 | 413 | 417 | 431, reason: string, fix: string) {
+  constructor(status: 401 | 404 | 405 | 413 | 431, reason: string, fix: string) {
     super({ code: "INVALID_REQUEST", stage: "request", reason, fix });
     this.status = status;
   }

@@ -30,14 +30,19 @@ function toAnswer(request: ApiRequest, reply: HttpReply, tokens: readonly string
   const read = readReply(request, reply);
   const headers = endToEnd(reply.headers, tokens);
   headers["x-correlation-id"] = request.correlationId;
+  // A library would follow a redirect with the proxy's token, and repeat a request after a 503.
+  if (headers.location && reply.status >= 300) headers["x-d1-location"] = headers.location;
+  if (reply.status >= 300) delete headers.location;
+  if (reply.status === 503) headers["x-d1-status"] = "503";
+  const status = reply.status === 503 ? 502 : reply.status;
   if (!read) {
     if (request.method !== "HEAD") delete headers["content-length"];
-    return { status: reply.status, headers, body: null };
+    return { status, headers, body: null };
   }
   if (read !== reply.body) delete headers["content-encoding"];
   const body = tokens.reduce(without, read);
   headers["content-length"] = String(body.length);
-  return { status: reply.status, headers, body };
+  return { status, headers, body };
 }
 
 /** Makes a caller's request a call of the client's, and D1's reply its answer. */

@@ -1,15 +1,20 @@
 import { isUtf8 } from "node:buffer";
+import querystring from "node:querystring";
 import { D1CardCipher } from "../card-data/index.js";
 import { ClientCore } from "../client/client-core.js";
 import { systemClock, withTimeout } from "../core/clock.js";
 import type { D1ErrorStage } from "../core/errors.js";
 import { isRecord, parseJson } from "../core/outside-data.js";
 import { invalidRequest } from "../core/protocol.js";
+import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import type { Variables } from "../core/settings.js";
 import { D1LoginTokens, type LoginRequest } from "../login-token/index.js";
 import { jsonAnswer, type Route } from "./exchange.js";
 import { Refusal } from "./failures.js";
 import { forward } from "./forward.js";
+
+/** For a call that states no deadline, as in the client. */
+const DEFAULT_CALL_MS = 42_000;
 
 /** Also where a base URL has a mistake in it: such a request holds card data in the clear, and must not go to D1. */
 const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
@@ -41,7 +46,7 @@ export function createRouter(env: Variables): Router {
   let tokens: D1LoginTokens | undefined;
   let client: ClientCore | undefined;
   const d1: Route = async (question) => {
-    client ??= new ClientCore({ env });
+    client ??= new ClientCore({ env, requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_CALL_MS });
     return forward(client, question);
   };
   const own = new Map(
@@ -60,7 +65,7 @@ export function createRouter(env: Variables): Router {
   );
 
   return (method, path) => {
-    if (!OWN_PATH.test(path)) return ["d1", d1];
+    if (!OWN_PATH.test(path.includes("%") ? querystring.unescape(path) : path)) return ["d1", d1];
     const name = path.replace(/^\/_proxy\//, "");
     const route = own.get(name);
     if (route && method === "POST") return [name, route];

@@ -19,6 +19,9 @@ export const HEALTH_PATH = "/_proxy/health";
 
 const MAX_CALLS = 1024;
 
+/** A smaller answer fits into the socket's buffer, whether or not the caller reads. */
+const UNBUFFERED_BYTES = 64 * 1024;
+
 const SERVER_OPTIONS = {
   maxHeaderSize: 16 * 1024,
   headersTimeout: 5000,
@@ -41,7 +44,10 @@ function unreadable(name: string): D1BrokerError {
   if (name === "ERR_HTTP_REQUEST_TIMEOUT") {
     return invalidRequest("The request came too slowly.", "Send its headers within 5 s, and all of it within 10 s.");
   }
-  return invalidRequest(`The request is not valid HTTP/1.1 (${name}).`, "Use http://, and no TLS or HTTP/2.");
+  return invalidRequest(
+    `The request is not valid HTTP/1.1 (${name}).`,
+    "Percent-encode the path, and use http:// with no TLS or HTTP/2.",
+  );
 }
 
 function busy(reason: string): D1BrokerError {
@@ -49,6 +55,12 @@ function busy(reason: string): D1BrokerError {
 }
 
 function write(response: ServerResponse, { status, headers, body }: Answer): void {
+  const { socket } = response;
+  if (socket && body && body.length > UNBUFFERED_BYTES) {
+    // A caller that has stopped reading must not keep its place, or hold up a stop.
+    socket.setTimeout(SERVER_OPTIONS.requestTimeout);
+    response.prependOnceListener("finish", () => socket.setTimeout(0));
+  }
   response.writeHead(status, headers).end(body ?? undefined);
 }
 
@@ -64,7 +76,11 @@ export class ProxyServer {
   constructor(parts: ServerParts) {
     this.#parts = parts;
     this.#checkToken = tokenCheck(parts.token);
-    const refuse = (socket: Socket, error: D1BrokerError) => CallerConnection.of(socket).refuse(error);
+    const refuse = (socket: Socket, error: D1BrokerError) => {
+      parts.log({ message: "refused", code: error.code, reason: error.reason });
+      CallerConnection.of(socket).refuse(error);
+    };
+    this.#server.on("checkExpectation", (request, response) => void this.#serve(request, response));
     this.#server.on("clientError", (error, socket: Socket) => {
       // A pool may open a connection ahead of need, and would take an answer on it for that of its first request.
       if (!socket.writable || !socket.bytesRead) socket.destroy();

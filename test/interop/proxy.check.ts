@@ -45,12 +45,16 @@ test.each([
 });
 
 test.each(["java.net.http", "HttpURLConnection", "OkHttp", "Apache HttpClient 4", "Apache HttpClient 5"])(
-  "%s, with its retries on, sends a request that D1 drops once",
+  "%s, with its retries on, sends a request once when D1 drops it or answers 503",
   async (library) => {
-    const { run, cardPath, dropCredentials } = await start();
+    const { run, cardPath, emulator, dropCredentials } = await start();
     const dropped = dropCredentials();
     const paths = [cardPath, `${cardPath}/credentials`, cardPath];
     const { stdout, stderr } = await run("java", "-cp", CLASS_PATH, supportFile("Callers.java"), library, ...paths);
     expect([stdout, dropped()], stderr).toEqual(["200\n502\n200\n", 1]);
+
+    emulator.injectFault("d1Api", { status: 503, headers: { "retry-after": "0" } });
+    await run("java", "-cp", CLASS_PATH, supportFile("Callers.java"), library, cardPath);
+    expect(emulator.counts.apiCalls).toBe(3);
   },
 );

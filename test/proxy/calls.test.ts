@@ -90,13 +90,16 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
     [400, "must be text", "/_proxy/encrypt", post(`{"pan":${CARD.pan}123}`)],
     [400, "encryptedData", "/_proxy/decrypt", post("{}")],
     [400, "five parts", "/_proxy/decrypt", post(`{"encryptedData":"${CARD.pan}"}`)],
+    [400, "transfer coding", cardPath, { ...post("x"), headers: { "transfer-encoding": "gzip, chunked" } }],
     [405, "POST", "/_proxy/encrypt"],
-    ...["/_proxy", "/_proxy/x", "//_proxy/encrypt", "/banking/v2/_proxy/encrypt", "/./_proxy/encrypt/"].map((path) => [
-      404,
-      "no such route",
-      path,
-      post(JSON.stringify(CARD)),
-    ]),
+    ...[
+      "/_proxy",
+      "/_proxy/x",
+      "//_proxy/encrypt",
+      "/banking/v2/_proxy/encrypt",
+      "/./_proxy/encrypt/",
+      "/_proxy%2Fencrypt",
+    ].map((path) => [404, "no such route", path, post(JSON.stringify(CARD))]),
     [413, "1 MiB", cardPath, { ...post(large), headers: { connection: "keep-alive" } }],
     [413, "1 MiB", cardPath, { ...post(large), headers: { connection: "keep-alive", "transfer-encoding": "chunked" } }],
     [431, "16 KiB", cardPath, { headers: { cookie: "x".repeat(17_000) } }],
@@ -133,6 +136,15 @@ test("the status says whether D1 may have acted", async () => {
     [503, "TIMEOUT", true],
     5,
   ]);
+});
+
+test("no answer of D1's makes a library send the request again, or send it elsewhere", async () => {
+  const { send, cardPath, emulator } = await start();
+  emulator.injectFault("d1Api", { status: 503, body: "Later.", times: 1 });
+  expect(await send(cardPath)).toMatchObject({ status: 502, text: "Later.", headers: { "x-d1-status": "503" } });
+  emulator.injectFault("d1Api", { status: 307, headers: { location: "/other" }, times: 1 });
+  const { status, headers } = await send(cardPath);
+  expect([status, headers.location, headers["x-d1-location"]]).toEqual([307, undefined, "/other"]);
 });
 
 test("a call is answered although what follows it on the connection is not HTTP", async () => {

@@ -121,7 +121,7 @@ export class D1TokenBroker extends Construct {
 
   /** Lets a function, a container or a proxy call D1: it gets `grantCalls` and the `variables`. */
   connect(caller: D1Caller, options: ConnectOptions = {}): void {
-    const { construct, grantee, setVariables } = callerOf(caller, "grantCalls");
+    const { construct, grantee, setVariables } = callerOf(caller, "grantCalls", options.name);
     this.grantCalls(grantee);
     setVariables(this.#variablesFor(construct, options), this, "D1Client");
     const [here, there] = [Stack.of(this), Stack.of(construct)];

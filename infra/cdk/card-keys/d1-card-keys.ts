@@ -118,7 +118,7 @@ export class D1CardKeys extends Construct {
 
   /** Lets a function, a container or a proxy use card fields. Without `decrypt` it is granted nothing. */
   connect(caller: D1Caller, options: CardConnectOptions = {}): void {
-    const { grantee, setVariables } = callerOf(caller, "grantDecrypt");
+    const { grantee, setVariables } = callerOf(caller, "grantDecrypt", options.name);
     refuseBroker(grantee, this, NOT_FOR_BROKERS);
     setVariables(this.variables(options), this, "D1CardCipher");
     if (options.decrypt) this.grantDecrypt(grantee);

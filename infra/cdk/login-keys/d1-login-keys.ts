@@ -110,7 +110,7 @@ export class D1LoginKeys extends Construct {
 
   /** Lets a function, a container or a proxy mint login tokens: it gets `grantMint` and the `variables`. */
   connect(caller: D1Caller, options: LoginConnectOptions = {}): void {
-    const { grantee, setVariables } = callerOf(caller, "grantMint");
+    const { grantee, setVariables } = callerOf(caller, "grantMint", options.name);
     this.grantMint(grantee);
     setVariables(this.variables(options), this, "D1LoginTokens");
   }

@@ -12,13 +12,14 @@ import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import { type ISecret, Secret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
-import { invalidSetting, MAX_PORT } from "../../../lambda/core/settings.js";
+import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/settings.js";
 import { builtFolder } from "../shared/built-folder.js";
+import { claimVariable, proxyContainers, SECOND_PROXY } from "../shared/connections.js";
 import { checkCount } from "../shared/environment.js";
 
 /** Properties of `D1Proxy`. */
 export interface D1ProxyProps {
-  /** The task that gets the proxy. Its containers must share 127.0.0.1, as in the network mode awsvpc. */
+  /** The task that gets the proxy. It must run Linux in the network mode awsvpc, as on Fargate. */
   readonly taskDefinition: ecs.TaskDefinition;
   /** The task's containers that call the proxy. Each gets its address and token, and starts once it is healthy. */
   readonly callers: readonly ecs.ContainerDefinition[];
@@ -29,15 +30,23 @@ export interface D1ProxyProps {
   readonly image?: ecs.ContainerImage;
   /** @default 8471 */
   readonly port?: number;
+  /**
+   * Tells two proxies of one caller apart. With "eu", the caller gets D1_PROXY_URL_EU and D1_PROXY_TOKEN_EU.
+   * @default no suffix
+   */
+  readonly name?: string;
   /** @default a new log group, which keeps its entries for one year */
   readonly logging?: ecs.LogDriver;
-  /** @default 256 */
+  /** @default none if the task states its memory, and otherwise 256 */
   readonly memoryReservationMiB?: number;
 }
 
 const STOP_SLACK_MS = 5000;
 
-function checkTask({ taskDefinition: task, callers }: D1ProxyProps): ecs.CfnTaskDefinition {
+/** The port of each proxy's container. */
+const ports = new WeakMap<object, number>();
+
+function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }: D1ProxyProps): ecs.CfnTaskDefinition {
   const resource = task?.node.defaultChild;
   if (!ecs.CfnTaskDefinition.isCfnTaskDefinition(resource)) {
     throw invalidSetting(
@@ -45,17 +54,23 @@ function checkTask({ taskDefinition: task, callers }: D1ProxyProps): ecs.CfnTask
       "Pass the one that your containers are in.",
     );
   }
-  if (task.networkMode !== ecs.NetworkMode.AWS_VPC && task.networkMode !== ecs.NetworkMode.HOST) {
+  if (task.networkMode !== ecs.NetworkMode.AWS_VPC) {
+    const reason = `In the network mode ${task.networkMode}, a task has no 127.0.0.1 of its own.`;
+    throw invalidSetting(reason, "Use NetworkMode.AWS_VPC.");
+  }
+  if (/^WINDOWS/.test(Stack.of(task).resolve(resource.runtimePlatform)?.operatingSystemFamily)) {
     throw invalidSetting(
-      `In the network mode ${task.networkMode}, containers do not share 127.0.0.1.`,
-      "Use NetworkMode.AWS_VPC.",
+      "The proxy's container needs Linux.",
+      "On Windows, run dist/proxy/index.mjs inside your own container.",
     );
   }
+  const twin = task.node.children.find((child) => ports.get(child) === port);
+  if (twin) throw invalidSetting(`${twin.node.path} has the port ${port} already.`, SECOND_PROXY);
   // CDK sends a load balancer's traffic to a task's first container, which must not be the proxy.
-  if (!callers?.length || callers.some((caller) => caller.taskDefinition !== task)) {
+  if (!task.defaultContainer || !callers?.length || callers.some((caller) => caller.taskDefinition !== task)) {
     throw invalidSetting(
       "callers must list containers of taskDefinition.",
-      "Add your own containers first, and list those that call D1.",
+      "Add your own containers first, one of them essential, and list those that call D1.",
     );
   }
   return resource;
@@ -93,7 +108,7 @@ export class D1Proxy extends Construct {
       user: "1000:1000",
       readonlyRootFilesystem: true,
       linuxParameters,
-      memoryReservationMiB: props.memoryReservationMiB ?? 256,
+      memoryReservationMiB: props.memoryReservationMiB ?? (task.memory ? undefined : 256),
       environment: { D1_PROXY_PORT: port },
       secrets: { D1_PROXY_TOKEN: token },
       logging: props.logging ?? this.#createLogging(),
@@ -105,11 +120,15 @@ export class D1Proxy extends Construct {
       },
       stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_SLACK_MS),
     });
+    proxyContainers.add(this.container);
+    ports.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
     // ECS stops containers in the reverse order, so the proxy also outlasts its callers.
     const healthy = { container: this.container, condition: ecs.ContainerDependencyCondition.HEALTHY };
-    for (const caller of props.callers) {
-      caller.addEnvironment("D1_PROXY_URL", this.url);
-      caller.addSecret("D1_PROXY_TOKEN", token);
+    const suffix = variableSuffix(props.name);
+    for (const caller of new Set(props.callers)) {
+      claimVariable(caller, `D1_PROXY_URL${suffix}`, this, SECOND_PROXY);
+      caller.addEnvironment(`D1_PROXY_URL${suffix}`, this.url);
+      caller.addSecret(`D1_PROXY_TOKEN${suffix}`, token);
       caller.addContainerDependencies(healthy);
     }
   }

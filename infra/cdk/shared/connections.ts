@@ -20,17 +20,21 @@ export interface Caller {
 /** For each connected function or container, which construct has each variable name. */
 const connections = new WeakMap<Construct, Map<string, Construct>>();
 
+export const SECOND_PROXY =
+  "A proxy serves one identity. For a second, add another D1Proxy with its own port and name.";
+
 /** The roles of all brokers, which must stay clear of card data and of logins. */
 export const brokerRoles = new WeakSet<object>();
 
-function claimVariable(caller: Construct, variable: string, owner: Construct, client: string): void {
+/** The containers that run a proxy. */
+export const proxyContainers = new WeakSet<Construct>();
+
+/** Refuses two constructs that would set one variable. `fix` says how to tell them apart. */
+export function claimVariable(caller: Construct, variable: string, owner: Construct, fix: string): void {
   const taken = connections.get(caller) ?? new Map<string, Construct>();
   const other = taken.get(variable);
   if (other && other !== owner) {
-    throw invalidSetting(
-      `${caller.node.path} is already connected to ${other.node.path} under this name.`,
-      `Use connect(fn, { name: "other" }) and new ${client}({ name: "other" }).`,
-    );
+    throw invalidSetting(`${caller.node.path} is already connected to ${other.node.path} under this name.`, fix);
   }
   connections.set(caller, taken.set(variable, owner));
 }
@@ -51,19 +55,22 @@ function notConnectable(given: unknown, grantMethod: string): Error {
 }
 
 /** Refuses whatever has no variables to set, and names the `grantMethod` that serves it. */
-export function callerOf(given: D1Caller, grantMethod: string): Caller {
+export function callerOf(given: D1Caller, grantMethod: string, name: string | undefined): Caller {
   const construct =
     isRecord(given) && "container" in given
       ? (given.container as ContainerDefinition)
       : (given as LambdaFunction | ContainerDefinition);
   if (!Construct.isConstruct(construct) || !("addEnvironment" in construct)) throw notConnectable(given, grantMethod);
+  const isProxy = proxyContainers.has(construct);
+  if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY);
   return {
     construct,
     grantee: "taskDefinition" in construct ? construct.taskDefinition.taskRole : construct,
     setVariables(variables, owner, client) {
-      for (const [name, value] of Object.entries(variables)) {
-        claimVariable(construct, name, owner, client);
-        construct.addEnvironment(name, value);
+      const fix = isProxy ? SECOND_PROXY : `Use connect(fn, { name: "other" }) and new ${client}({ name: "other" }).`;
+      for (const [variable, value] of Object.entries(variables)) {
+        claimVariable(construct, variable, owner, fix);
+        construct.addEnvironment(variable, value);
       }
     },
   };

@@ -15,7 +15,8 @@ function start(taskProps = {}) {
   const other = otherStack(stack);
   const taskDefinition = new ecs.FargateTaskDefinition(other, "Task", taskProps);
   const cards = taskDefinition.addContainer("Cards", { image });
-  const addProxy = (props = {}) => new D1Proxy(other, "D1Proxy", { taskDefinition, callers: [cards], ...props });
+  const addProxy = (props = {}, id = "D1Proxy") =>
+    new D1Proxy(other, id, { taskDefinition, callers: [cards], ...props });
   const containers = () => resource(other, "Task", "AWS::ECS::TaskDefinition").Properties.ContainerDefinitions;
   return { app, stack, other, broker, keys, taskDefinition, cards, addProxy, containers };
 }
@@ -61,6 +62,17 @@ test("the sidecar is locked down, starts first, and shares a generated token wit
   );
 });
 
+test("a second proxy has a port and a name of its own", () => {
+  const { addProxy, containers, cards } = start();
+  addProxy({ callers: [cards, cards] });
+  addProxy({ port: 9000, name: "eu" }, "Second");
+  const [{ Environment, Secrets }] = containers();
+  expect([asMap(Environment), Secrets.map(({ Name }) => Name)]).toEqual([
+    { D1_PROXY_URL: "http://127.0.0.1:8471", D1_PROXY_URL_EU: "http://127.0.0.1:9000" },
+    ["D1_PROXY_TOKEN", "D1_PROXY_TOKEN_EU"],
+  ]);
+});
+
 test("the image is built for the task's processor, or is the user's own", () => {
   const imagesOf = ({ app }) =>
     Object.values(JSON.parse(readFileSync(join(app.synth().directory, "Other.assets.json"))).dockerImages);
@@ -95,9 +107,21 @@ test.each([
   [/takes a function or a container/, ({ broker }) => broker.connect(undefined)],
   [/broker's role/, ({ keys, broker }) => keys.grantDecrypt(broker.function.role)],
   [/callers must list/, ({ addProxy }) => addProxy({ callers: [] })],
+  [/reads no named variables/, ({ addProxy, broker }) => broker.connect(addProxy(), { name: "eu" })],
+  [/port 8471/, ({ addProxy }) => addProxy() && addProxy({ name: "eu" }, "Second")],
+  [/already connected/, ({ addProxy }) => addProxy() && addProxy({ port: 9000 }, "Second")],
+  [
+    /Linux/,
+    () =>
+      start({
+        cpu: 1024,
+        memoryLimitMiB: 2048,
+        runtimePlatform: { operatingSystemFamily: ecs.OperatingSystemFamily.WINDOWS_SERVER_2022_CORE },
+      }).addProxy(),
+  ],
   [/port cannot be 80/, ({ addProxy }) => addProxy({ port: 80 })],
   [
-    /do not share 127.0.0.1/,
+    /NetworkMode.AWS_VPC/,
     ({ addProxy, other }) => addProxy({ taskDefinition: new ecs.Ec2TaskDefinition(other, "Bridge") }),
   ],
 ])("synthesis fails with %s", (message, act) => {
