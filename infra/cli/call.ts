@@ -20,11 +20,15 @@ function parseHeader(header: string): [string, string] {
   return [name.trim().toLowerCase(), value.trim()];
 }
 
-/** JSON goes as UTF-8, however Windows saved it. Anything else goes as it is. */
-function toBody(bytes: Buffer): Buffer {
+/** JSON goes as UTF-8, however Windows saved it. A code page is not marked, so it is not guessed. Anything else goes as it is. */
+function toBody(bytes: Buffer, contentType = ""): Buffer {
   const text = decodeText(bytes);
-  const isMarked = isUtf8(bytes) || bytes.subarray(0, 4).includes(0);
-  return isMarked && parseJson(text) !== undefined ? Buffer.from(text) : bytes;
+  if (parseJson(text) === undefined || /charset=(?!"?utf-?8)/i.test(contentType)) return bytes;
+  if (isUtf8(bytes) || bytes.subarray(0, 4).includes(0)) return Buffer.from(text);
+  throw invalidRequest(
+    "The --data file is not UTF-8. It seems to be in a code page such as Windows-1252, and D1 would garble its accents.",
+    "Save it as UTF-8, or convert it with `iconv -f WINDOWS-1252 -t UTF-8`.",
+  );
 }
 
 /** The `call` command: one request to D1 from this machine, as a caller's `D1Client` would send it. */
@@ -34,11 +38,12 @@ export async function call(
   path: string,
   options: CallOptions,
 ): Promise<Report> {
-  const body = options.data === undefined ? undefined : toBody(await readUserFile(options.data));
+  const given = Object.fromEntries((options.header ?? []).map(parseHeader));
+  const body = options.data === undefined ? undefined : toBody(await readUserFile(options.data), given["content-type"]);
   const headers = {
     "x-correlation-id": randomUUID(),
     ...(body && { "content-type": "application/json" }),
-    ...Object.fromEntries((options.header ?? []).map(parseHeader)),
+    ...given,
   };
   const { functionName, lambda } = deployment;
   const { origin: baseUrl, secretId } = await readSettings(deployment);

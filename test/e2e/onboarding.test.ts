@@ -24,7 +24,7 @@ test("the onboarding page's own commands, rehearsed offline, lead to a call that
   expect(code, stdout + stderr).toBe(0);
   expect(stdout).toMatch(/verify OK/);
   expect(stdout).toMatch(/C=FR, ST=Île-de-France, L=Paris, O=Example Bank, S.A., OU=Cards, CN=sandbox\/YourIssuer/);
-  expect(stdout).toMatch(/Key: pending.*\nProven/);
+  expect(stdout).toMatch(/the one that `cert request` made.\nProven/);
   const passed = stdout.match(/^ok +\w+/gm).map((line) => line.split(/ +/)[1]);
   expect(passed).toEqual(["settings", "key", "certificate", "tls", "exchange", "clock"]);
   expect(stdout).toContain('{"cardId":"card-1","state":"ACTIVE"}');

@@ -1,6 +1,6 @@
 import type { X509Certificate } from "node:crypto";
 import { assembleIdentity, type Identity, summarise, toPem } from "../../../lambda/core/identity/identity.js";
-import type { Contents } from "../../../lambda/core/identity/material.js";
+import { type Contents, invalidIdentity } from "../../../lambda/core/identity/material.js";
 import { STAGE } from "../../../lambda/core/identity/stages.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
@@ -8,12 +8,20 @@ import { checkChain } from "./check-chain.js";
 import { type FileOptions, readFiles } from "./input-files.js";
 import { keepKeys, keyStage, makeRoom } from "./kept-keys.js";
 import { promote, tidy } from "./promote.js";
-import { holdsKeyOf, leafOf, SecretStore, type Snapshot, type StoredVersion } from "./secret-store.js";
+import { holdsKeyOf, leafOf, SEALED_FIX, SecretStore, type Snapshot, type StoredVersion } from "./secret-store.js";
 import { assertMayGoLive, describeVerdict, judge, type Verdict } from "./verdict.js";
 
 export interface CertImportOptions extends FileOptions {
   readonly force?: boolean;
 }
+
+const KEY_SOURCES: Readonly<Record<string, string>> = {
+  file: "the one from your file",
+  pending: "the one that `cert request` made",
+  replaced: "the one from the request that --replace-pending replaced",
+  live: "the same as that of the certificate that was live",
+  previous: "the same as that of the previous certificate",
+};
 
 type Source = readonly [name: string, version: StoredVersion | undefined];
 
@@ -29,6 +37,8 @@ async function findKey(
     if (source) return source;
     const isSupported = ["ec", "rsa"].includes(leaf.publicKey.asymmetricKeyType ?? "");
     const kept = isSupported && !leaf.ca ? await store.get(keyStage(leaf.publicKey)) : undefined;
+    if (kept?.isSealed)
+      throw invalidIdentity("The key of this certificate is in a version that cannot be decrypted.", SEALED_FIX);
     if (kept) return ["kept", kept];
   }
   return undefined;
@@ -60,7 +70,7 @@ async function goLive(
   const { versionId, isLive } = await store.put([STAGE.candidate], toPem(identity));
   const unstage = () => store.release(STAGE.candidate, versionId);
   try {
-    const verdict = await judge(deployment, versionId, [live, previous]);
+    const verdict = await judge(deployment, versionId, [live, previous], force);
     assertMayGoLive(verdict, "this one", force);
     await keepKeys(store, live);
     await keepKeys(store, previous);
@@ -112,7 +122,7 @@ export async function certImport(
     const version = snapshot[name];
     return version && holdsKeyOf(version, identity.leaf) ? [() => store.release(STAGE[name], version.versionId)] : [];
   });
-  warnings.push(...untidy, ...(await tidy(answered)));
+  warnings.push(...untidy, ...(await tidy(answered)), ...store.warnings);
 
   const summary = summarise(identity.leaf, nowMs);
   const said = describeVerdict(verdict);
@@ -120,7 +130,8 @@ export async function certImport(
     json: { changed, ...summary, keySource, issuers: identity.issuers.length, ...said.json, warnings },
     lines: [
       `${changed ? "Imported" : "Already live"}: ${summary.subject}`,
-      `Expires ${summary.expiresAt} (${summary.daysLeft} days). Key: ${keySource}. Issuers sent: ${identity.issuers.length}.`,
+      `Expires ${summary.expiresAt} (${summary.daysLeft} days). Issuers sent with it: ${identity.issuers.length}.`,
+      `Its private key is ${KEY_SOURCES[keySource ?? ""] ?? "an earlier one that the secret had kept"}.`,
       said.line,
     ],
     notes: [...warnings.map((warning) => `Warning: ${warning}`), ...said.notes],

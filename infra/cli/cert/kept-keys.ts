@@ -21,6 +21,7 @@ export function keyStage(key: KeyObject): string {
 /** A value that cannot be read, say for a wrong passphrase, may still hold a key. */
 function keyStagesOf(version: StoredVersion | undefined): string[] {
   if (!version) return [];
+  if (version.isSealed) return version.stages.filter((stage) => stage.startsWith(PREFIX));
   try {
     return version.contents?.keys.map(keyStage) ?? [stageFor(version.versionId)];
   } catch {
@@ -34,7 +35,7 @@ export async function keepKeys(store: SecretStore, version: StoredVersion | unde
     if (version?.stages.includes(stage)) continue;
     const holder = await store.get(stage);
     // A version with its certificate takes the stage over from the request, which shows that the CSR was answered.
-    if (holder && !leafOf(version)) continue;
+    if (holder && (!leafOf(version) || !holder.versionId)) continue;
     await store.move(stage, holder?.versionId, version?.versionId).catch(async (error: unknown) => {
       if (!(await store.get(stage))) throw error;
     });

@@ -102,6 +102,7 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
       (field) => `${FLAGS[field]} is over ${MAX_NAME_LENGTH} characters, which X.509 forbids and Thales may refuse.`,
     ),
     ...released,
+    ...store.warnings,
   ];
   const notes = [
     ...warnings.map((warning) => `Warning: ${warning}`),

@@ -6,7 +6,7 @@ import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { checkChain } from "./check-chain.js";
 import { promote } from "./promote.js";
-import { SecretStore, type StoredVersion } from "./secret-store.js";
+import { SEALED_FIX, SecretStore, type StoredVersion } from "./secret-store.js";
 import { assertMayGoLive, describeVerdict, judge } from "./verdict.js";
 
 const FIX = "Nothing was changed. Store a working certificate with `d1-token-broker cert import`.";
@@ -27,9 +27,11 @@ export async function certRollback(deployment: Deployment, options: { readonly f
   const store = await SecretStore.of(deployment);
   const [live, previous] = await Promise.all([store.get(STAGE.live), store.get(STAGE.previous)]);
   if (!previous) throw invalidRequest("The secret has no previous version.", FIX);
+  if (previous.isSealed)
+    throw invalidRequest("The previous version cannot be decrypted. Nothing was changed.", SEALED_FIX);
 
   const { leaf } = await readUsable(previous);
-  const verdict = await judge(deployment, previous.versionId, [live]);
+  const verdict = await judge(deployment, previous.versionId, [live], options.force);
   assertMayGoLive(verdict, "the previous one", options.force);
   await promote(store, live, previous.versionId);
 

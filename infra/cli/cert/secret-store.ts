@@ -20,6 +20,8 @@ export interface StoredVersion {
   readonly value: string | Uint8Array;
   /** Missing if the value cannot be read. A broken secret must not stop the command that mends it. */
   readonly contents?: Contents;
+  /** Secrets Manager cannot decrypt it. Its id is then empty unless DescribeSecret is allowed. */
+  readonly isSealed?: boolean;
 }
 
 /** The versions that the commands work from. */
@@ -35,8 +37,12 @@ export function holdsKeyOf(version: StoredVersion | undefined, certificate: X509
   return version?.contents?.keys.some((key) => certificate?.checkPrivateKey(key)) ?? false;
 }
 
+export const SEALED_FIX = "To read it, enable the KMS key that the secret had when it was stored.";
+
 /** The broker's secret, as an operator changes it. */
 export class SecretStore {
+  /** What was passed over on the way. */
+  readonly warnings = new Set<string>();
   readonly #client: SecretsManagerClient;
   readonly #id: string;
 
@@ -53,8 +59,11 @@ export class SecretStore {
   async get(stage: string): Promise<StoredVersion | undefined> {
     const command = new GetSecretValueCommand({ SecretId: this.#id, VersionStage: stage });
     const reply = await this.#client.send(command).catch((error: unknown) => {
+      // A new KMS key for the secret leaves all but three versions under the old one.
+      if (errorName(error) === "DecryptionFailure" && stage !== STAGE.live) return "sealed" as const;
       return errorName(error) === "ResourceNotFoundException" ? undefined : this.#fail("GetSecretValue", error);
     });
+    if (reply === "sealed") return this.#sealed(stage);
     if (!reply?.VersionId) return undefined;
     const value = reply.SecretString ?? reply.SecretBinary ?? "";
     const contents = await readMaterial(value).catch((error: unknown) => {
@@ -73,9 +82,7 @@ export class SecretStore {
 
   /** Every stage in use. */
   async stages(): Promise<string[]> {
-    const command = new DescribeSecretCommand({ SecretId: this.#id });
-    const reply = await this.#client.send(command).catch((error: unknown) => this.#fail("DescribeSecret", error));
-    return Object.values(reply.VersionIdsToStages ?? {}).flat();
+    return Object.values(await this.#stagesByVersion()).flat();
   }
 
   /** Adds a version, and gives its id. It takes the stages from whichever versions have them, with no condition. */
@@ -91,7 +98,7 @@ export class SecretStore {
 
   /** Moves a stage between version ids, or with no `to` removes it. It fails if someone else has moved it from `from`. */
   async move(stage: string, from: string | undefined, to?: string): Promise<void> {
-    const versions = { RemoveFromVersionId: from, MoveToVersionId: to };
+    const versions = { RemoveFromVersionId: from || undefined, MoveToVersionId: to };
     const command = new UpdateSecretVersionStageCommand({ SecretId: this.#id, VersionStage: stage, ...versions });
     await this.#client.send(command).catch((error: unknown) => this.#fail("UpdateSecretVersionStage", error));
   }
@@ -99,6 +106,19 @@ export class SecretStore {
   /** Takes a stage off a version, if it is still there: Secrets Manager removes AWSPENDING by itself in some cases. */
   async release(stage: string, versionId: string): Promise<void> {
     if ((await this.get(stage))?.versionId === versionId) await this.move(stage, versionId);
+  }
+
+  async #stagesByVersion(): Promise<Record<string, string[]>> {
+    const command = new DescribeSecretCommand({ SecretId: this.#id });
+    const reply = await this.#client.send(command).catch((error: unknown) => this.#fail("DescribeSecret", error));
+    return reply.VersionIdsToStages ?? {};
+  }
+
+  async #sealed(stage: string): Promise<StoredVersion> {
+    this.warnings.add(`The version in the stage ${stage} cannot be decrypted, and was passed over. ${SEALED_FIX}`);
+    const all = Object.entries(await this.#stagesByVersion().catch((): Record<string, string[]> => ({})));
+    const [versionId = "", stages = [stage]] = all.find(([, names]) => names.includes(stage)) ?? [];
+    return { versionId, stages, createdAtMs: 0, value: "", isSealed: true };
   }
 
   #fail(operation: string, error: unknown): never {

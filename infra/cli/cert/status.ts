@@ -1,13 +1,33 @@
+import type { X509Certificate } from "node:crypto";
 import { asBrokerError } from "../../../lambda/core/errors.js";
 import { readIdentity, summarise } from "../../../lambda/core/identity/identity.js";
 import { secureContextOf } from "../../../lambda/core/identity/secure-context.js";
+import { printable } from "../../../lambda/core/outside-data.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { spareKeys } from "./kept-keys.js";
 import { requestedSubject } from "./request.js";
 import { leafOf, SecretStore, type StoredVersion } from "./secret-store.js";
 
+const ROLE_WIDTH = 10;
+
+/** What tells a certificate from its renewal, and what Thales needs in order to revoke it. */
+function marksOf({ serialNumber, issuer, fingerprint256 }: X509Certificate) {
+  return { serialNumber, issuer: printable(issuer.replaceAll("\n", ", "), 300), fingerprint256 };
+}
+
+function detailLines({ createdAtMs, versionId, isSealed }: StoredVersion, leaf: X509Certificate | undefined): string[] {
+  const stored = `Version ${versionId || "unknown"}${isSealed ? "" : `, stored ${new Date(createdAtMs).toISOString()}`}`;
+  if (!leaf) return [stored];
+  const { serialNumber, issuer, fingerprint256 } = marksOf(leaf);
+  return [`Serial number ${serialNumber}, issued by ${issuer}`, `SHA-256 fingerprint ${fingerprint256}`, stored];
+}
+
 async function describe(role: string, version: StoredVersion) {
+  if (version.isSealed) {
+    const problem = "Secrets Manager cannot decrypt it.";
+    return { json: { role, versionId: version.versionId, problem }, text: `Unreadable: ${problem}` };
+  }
   const common = { role, versionId: version.versionId, storedAt: new Date(version.createdAtMs).toISOString() };
   const requested = requestedSubject(version);
   if (requested) {
@@ -21,12 +41,17 @@ async function describe(role: string, version: StoredVersion) {
     secureContextOf(identity);
     const summary = summarise(identity.leaf, Date.now());
     const text = `${summary.subject}; ${summary.daysLeft} days left (until ${summary.expiresAt})`;
-    return { json: { ...common, ...summary, issuers: identity.issuers.length }, text };
+    return {
+      json: { ...common, ...summary, ...marksOf(identity.leaf), issuers: identity.issuers.length },
+      text,
+      leaf: identity.leaf,
+    };
   } catch (error) {
     const [leaf, { reason }] = [leafOf(version), asBrokerError(error, "secret")];
     return {
-      json: { ...common, ...(leaf && summarise(leaf, Date.now())), problem: reason },
+      json: { ...common, ...(leaf && { ...summarise(leaf, Date.now()), ...marksOf(leaf) }), problem: reason },
       text: `Unusable: ${reason}`,
+      leaf,
     };
   }
 }
@@ -44,11 +69,15 @@ export async function certStatus(deployment: Deployment): Promise<Report> {
     ...Object.entries({ live, previous, pending, replaced }),
     ...spares.map(({ version }) => ["kept", version] as const),
   ];
-  const rows = await Promise.all(roles.flatMap(([role, version]) => (version ? [describe(role, version)] : [])));
-  const lines = rows.flatMap(({ json, text }) => [
-    `${json.role.padEnd(10)}${text}`,
-    `${" ".repeat(10)}Version ${json.versionId}, stored ${json.storedAt}`,
+  const present = roles.flatMap(([role, version]) => (version ? [{ role, version }] : []));
+  const rows = await Promise.all(
+    present.map(async ({ role, version }) => ({ version, ...(await describe(role, version)) })),
+  );
+  const lines = rows.flatMap(({ json, text, version, leaf }) => [
+    `${json.role.padEnd(ROLE_WIDTH)}${text}`,
+    ...detailLines(version, leaf).map((line) => " ".repeat(ROLE_WIDTH) + line),
   ]);
+  notes.push(...[...store.warnings].map((warning) => `Warning: ${warning}`));
   const empty = ["The secret is empty. Start with `d1-token-broker cert request`."];
   return { json: { versions: rows.map(({ json }) => json) }, lines: rows.length ? lines : empty, notes };
 }

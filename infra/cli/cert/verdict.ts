@@ -1,5 +1,5 @@
-import { setTimeout as delay } from "node:timers/promises";
-import { amend, asBrokerError, D1BrokerError, readError } from "../../../lambda/core/errors.js";
+import { sleep, systemClock } from "../../../lambda/core/clock.js";
+import { amend, asBrokerError, D1BrokerError, type D1ErrorCode, readError } from "../../../lambda/core/errors.js";
 import { isRecord } from "../../../lambda/core/outside-data.js";
 import { type Deployment, invokeBroker } from "../deployment.js";
 import { leafOf, type StoredVersion } from "./secret-store.js";
@@ -12,31 +12,49 @@ export interface Verdict {
   readonly working?: StoredVersion;
 }
 
-const MAX_ASKS = 3;
+/** Secrets Manager is eventually consistent, and a new version can take this long to reach the broker. */
+const SETTLE_MS = 120_000;
 
-/** Secrets Manager is eventually consistent, so the broker may not see a new version at once. */
-const SETTLE_MS = 700;
+/** The pauses grow to one that keeps within the broker's limit on trials. */
+const FIRST_PAUSE_MS = 700;
+const MAX_PAUSE_MS = 8000;
 
-/** Gives D1's objection, or nothing if it issued a token. It throws if the broker cannot make the trial. */
+/** What D1 itself has answered. Any other failure says nothing of the certificate. */
+const REFUSALS: readonly D1ErrorCode[] = ["CLIENT_CERTIFICATE_REFUSED", "D1_CONNECTION_CLOSED", "D1_REFUSED"];
+
+function stillUnseen(): D1BrokerError {
+  return new D1BrokerError({
+    code: "SECRET_UNAVAILABLE",
+    stage: "secret",
+    reason: `After ${SETTLE_MS / 1000} s, Secrets Manager still does not show this version to the broker.`,
+    fix: "Check that no other import is running, and that the deployed broker uses this secret.",
+  });
+}
+
+/** Gives why no token came, or nothing if one did. It throws if the broker cannot make the trial. */
 async function tryVersion(deployment: Deployment, secretVersionId: string): Promise<D1BrokerError | undefined> {
-  for (let asks = 1; ; asks++) {
+  const endMs = Date.now() + SETTLE_MS;
+  for (let pauseMs = FIRST_PAUSE_MS; ; pauseMs = Math.min(2 * pauseMs, MAX_PAUSE_MS)) {
     const reply = await invokeBroker(deployment, { action: "try-certificate", secretVersionId }).catch(
       (error: unknown) => {
-        if (error instanceof D1BrokerError && error.code === "RATE_LIMITED" && asks < MAX_ASKS) return error;
+        if (error instanceof D1BrokerError && error.code === "RATE_LIMITED" && Date.now() < endMs) return error;
         throw error;
       },
     );
     if (reply instanceof D1BrokerError) {
-      await delay((reply.retryAfterSeconds ?? 1) * 1000);
+      await sleep(systemClock, (reply.retryAfterSeconds ?? 1) * 1000);
       continue;
     }
     if (isRecord(reply) && reply.accepted === true) return undefined;
     const objection = isRecord(reply) ? readError(reply.error) : undefined;
     if (!objection)
       throw new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason: "The broker gave no verdict." });
-    const unseen = objection.code === "INVALID_REQUEST" || objection.upstreamError === "ResourceNotFoundException";
-    if (!unseen || asks === MAX_ASKS) return objection;
-    await delay(SETTLE_MS);
+    if (objection.code !== "INVALID_REQUEST" && objection.upstreamError !== "ResourceNotFoundException")
+      return objection;
+    if (Date.now() >= endMs) return stillUnseen();
+    if (pauseMs === 2 * FIRST_PAUSE_MS)
+      process.stderr.write("Waiting for Secrets Manager to show the new version to the broker.\n");
+    await sleep(systemClock, pauseMs);
   }
 }
 
@@ -51,6 +69,7 @@ export async function judge(
   deployment: Deployment,
   versionId: string,
   inService: readonly (StoredVersion | undefined)[],
+  force = false,
 ): Promise<Verdict> {
   let unproven: D1BrokerError | undefined;
   try {
@@ -59,9 +78,14 @@ export async function judge(
     return { unproven: noTrial(error) };
   }
   for (const version of unproven ? inService : []) {
-    // Once the new one has failed, a broker that stops answering is no reason to go ahead.
-    if (version && leafOf(version) && !(await tryVersion(deployment, version.versionId)))
-      return { unproven, working: version };
+    if (!version || !leafOf(version)) continue;
+    const objection = await tryVersion(deployment, version.versionId).catch((thrown: unknown) => {
+      const error = asBrokerError(thrown, "invoke");
+      // Once the new one has failed, a broker that stops answering is no reason to go ahead.
+      if (!force) throw amend(error, { reason: `Nothing was changed. ${error.reason}` });
+      return error;
+    });
+    if (!objection) return { unproven, working: version };
   }
   return { unproven };
 }
@@ -69,6 +93,12 @@ export async function judge(
 /** Throws if a version that D1 does not accept would replace one that it does. */
 export function assertMayGoLive({ unproven, working }: Verdict, what: string, force: boolean | undefined): void {
   if (!unproven || !working || force) return;
+  if (!REFUSALS.includes(unproven.code)) {
+    throw amend(unproven, {
+      reason: `Nothing was changed: the certificate in use works, and D1 has given no verdict on ${what}. ${unproven.reason}`,
+      fix: `${unproven.fix} Then run the command again.`,
+    });
+  }
   throw amend(unproven, {
     reason: `Nothing was changed: D1 issues tokens to the certificate in use, but not to ${what}. ${unproven.reason}`,
     fix: `${unproven.fix} For a cut-over that Thales times, add --force.`,

@@ -12,6 +12,8 @@ export class Secret {
   readonly versions = new Map<string, string | Buffer>();
   readonly stages = new Map<string, string>();
   readonly createdAtMs = new Map<string, number>();
+  /** The versions whose KMS key has been disabled. */
+  readonly undecryptable = new Set<string>();
   /** As recorded from the real service, a put that takes AWSCURRENT from a version takes AWSPENDING too. */
   dropsPending = true;
 
@@ -61,6 +63,7 @@ function getValue(secret: Secret, input: AwsInput): object {
   const versionId = optionalText(input, "VersionId") ?? secret.stages.get(stage) ?? "";
   const value = secret.versions.get(versionId);
   if (value === undefined) throw new ServiceError("ResourceNotFoundException", `No version has the stage ${stage}.`);
+  if (secret.undecryptable.has(versionId)) throw new ServiceError("DecryptionFailure", "The KMS key is disabled.");
   const content = typeof value === "string" ? { SecretString: value } : { SecretBinary: value.toString("base64") };
   const CreatedDate = (secret.createdAtMs.get(versionId) ?? 0) / 1000;
   return { VersionId: versionId, VersionStages: secret.stagesOf(versionId), CreatedDate, ...content };

@@ -347,3 +347,34 @@ describe("cert rollback", () => {
     expect(new X509Certificate(JSON.parse(stage("AWSCURRENT")).cert).subject).toBe("CN=Good");
   });
 });
+
+test("old versions that cannot be decrypted get a warning, and status tells two certificates of one subject apart", async () => {
+  const { cert, save, secret, emulator, stage, ca } = await start();
+  const abandoned = (await cert(["request", ...SUBJECT])).csr;
+  const { csr } = await cert(["request", "--replace-pending"]);
+  await cert(["import", ...save({ first: await emulator.signCsr(csr) })]);
+  // Every version but the next is under the secret's old KMS key, which is now disabled.
+  secret.put(stage("AWSCURRENT"));
+  for (const id of secret.versions.keys()) if (id !== secret.stages.get("AWSCURRENT")) secret.undecryptable.add(id);
+
+  const renewed = await cert(["import", ...save({ second: await emulator.signCsr(csr) })]);
+  expect(renewed).toMatchObject({
+    code: 0,
+    proven: true,
+    warnings: expect.arrayContaining([expect.stringMatching(/D1KEY-.*cannot be decrypted/)]),
+  });
+  const late = await cert(["import", ...save({ late: await emulator.signCsr(abandoned) })]);
+  expect(late.error.fix).toContain("enable the KMS key");
+
+  const { code, versions } = await cert(["status"]);
+  const marks = ["AWSCURRENT", "AWSPREVIOUS"].map((name) => {
+    const { serialNumber, fingerprint256 } = new X509Certificate(JSON.parse(stage(name)).cert);
+    return { serialNumber, fingerprint256, issuer: new X509Certificate(ca.certificate).subject };
+  });
+  expect([code, ...versions.slice(0, 3)]).toMatchObject([
+    0,
+    ...marks,
+    { role: "replaced", problem: expect.stringContaining("decrypt") },
+  ]);
+  expect(marks[0].serialNumber).not.toBe(marks[1].serialNumber);
+});
