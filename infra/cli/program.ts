@@ -13,7 +13,7 @@ import { type EmulateOptions, emulate } from "./emulate.js";
 import { doctor, token } from "./invoke-commands.js";
 import { addLoginKeyCommands } from "./login-key.js";
 import { type PublicKeyOptions, publicKey } from "./public-key.js";
-import { registerKey, signCsr } from "./rehearse.js";
+import { deployKeys, registerKey, retireKey, signCsr } from "./rehearse.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
 function addBrokerCommands(program: Command): void {
@@ -81,7 +81,9 @@ function addEmulatorCommands(program: Command): void {
     .addOption(outOption())
     .action((options: EmulateOptions) => run(options, () => emulate(options).then(() => undefined)));
 
-  const rehearse = program.command("rehearse").description("play Thales's part in onboarding, on a running emulator");
+  const rehearse = program
+    .command("rehearse")
+    .description("practise onboarding or a key rotation on a running emulator");
   command(rehearse, "register-key", "give the emulated D1 a public key", "rehearse register-key public-key.pem")
     .argument("<file>", "what `public-key` wrote")
     .action((file: string, options: OutputOptions) => run(options, () => registerKey(file)));
@@ -89,6 +91,17 @@ function addEmulatorCommands(program: Command): void {
     .argument("<file>", "what `cert request` wrote")
     .addOption(outOption())
     .action((file: string, options: OutputOptions) => run(options, () => signCsr(file)));
+  command(
+    rehearse,
+    "deploy-keys",
+    "give the emulated broker these signing keys, as a deploy would",
+    "rehearse deploy-keys Next,Initial",
+  )
+    .argument("<ids>", "the keys' ids, the preferred one first, with commas between them")
+    .action((ids: string, options: OutputOptions) => run(options, () => deployKeys(ids)));
+  command(rehearse, "retire-key", "have the emulated D1 stop accepting a key", 'rehearse retire-key "$OLD_KID"')
+    .argument("<kid>", "the key's kid, as `public-key` prints it")
+    .action((kid: string, options: OutputOptions) => run(options, () => retireKey(kid)));
 }
 
 /** The `d1-token-broker` command. */

@@ -7,16 +7,16 @@ import { pemLines, type Report } from "./report.js";
 import { readUserFile } from "./terminal-input.js";
 
 const TIMEOUT_MS = 10_000;
-const START = "Start `d1-token-broker emulate --fresh`, and load the variables that it prints.";
+const START = "Start `d1-token-broker emulate`, and load the variables that it prints.";
 
-/** Hands a file to the running emulator, as one would mail it to Thales. It goes nowhere but to loopback. */
-async function sendToDesk(task: string, path: string): Promise<string> {
+/** Hands something to the running emulator, as one would mail it to Thales. It goes nowhere but to loopback. */
+async function sendToDesk(task: string, body: string, what: string): Promise<string> {
   const endpoint = process.env.AWS_ENDPOINT_URL ?? "";
   if (!/^http:\/\/127\.0\.0\.1:\d+$/.test(endpoint))
     throw invalidSetting("AWS_ENDPOINT_URL is not the emulator's.", START);
   const request = {
     method: "POST",
-    body: decodeText(await readUserFile(path)),
+    body,
     signal: AbortSignal.timeout(TIMEOUT_MS),
   };
   const response = await fetch(`${endpoint}${THALES_PATH}${task}`, request).catch((error: unknown) => {
@@ -29,20 +29,41 @@ async function sendToDesk(task: string, path: string): Promise<string> {
   const text = isRecord(reply) && typeof reply.text === "string" ? reply.text : `It answered ${response.status}.`;
   if (response.ok) return text;
   throw invalidRequest(
-    `The emulated Thales refuses ${path}. ${printable(text)}`,
-    "Give the file as the earlier step wrote it.",
+    `The emulator refuses ${printable(what)}. ${printable(text)}`,
+    "Give it as the earlier step wrote it.",
   );
+}
+
+async function sendFile(task: string, path: string): Promise<string> {
+  return sendToDesk(task, decodeText(await readUserFile(path)), path);
+}
+
+/** The `rehearse deploy-keys` command. */
+export async function deployKeys(list: string): Promise<Report> {
+  const ids = list.split(",").map((id) => id.trim());
+  const kids = (await sendToDesk("deploy-keys", ids.join(), "the list")).split("\n");
+  const keys = ids.map((id, index) => ({ id, kid: kids[index] }));
+  return {
+    json: { keys },
+    lines: keys.map(({ id, kid }) => `The emulated broker has the key ${id}, with the kid ${kid}.`),
+  };
+}
+
+/** The `rehearse retire-key` command. */
+export async function retireKey(kid: string): Promise<Report> {
+  await sendToDesk("retire-key", kid, "the kid");
+  return { json: { kid }, lines: [`The emulated D1 no longer accepts the kid ${kid}.`] };
 }
 
 /** The `rehearse register-key` command. */
 export async function registerKey(path: string): Promise<Report> {
-  const kids = (await sendToDesk("register-key", path)).split("\n");
+  const kids = (await sendFile("register-key", path)).split("\n");
   return { json: { kids }, lines: kids.map((kid) => `The emulated D1 now knows the kid ${kid}.`) };
 }
 
 /** The `rehearse sign-csr` command. */
 export async function signCsr(path: string): Promise<Report> {
-  const chain = await sendToDesk("sign-csr", path);
+  const chain = await sendFile("sign-csr", path);
   return {
     json: { chain },
     lines: pemLines(chain),

@@ -1,5 +1,6 @@
-// The issuer's keys beside the broker's: each in KMS, known to D1, and as a caller's options and variables.
-import type { Kms } from "./aws/kms.js";
+// The issuer's keys: each in KMS, known to D1, and in the settings of whoever uses it.
+import type { Kms, KmsKey } from "./aws/kms.js";
+import type { LambdaFunction } from "./aws/lambda.js";
 import { D1Cards } from "./d1/cards.js";
 
 export function createCardKeys(kms: Kms) {
@@ -36,5 +37,24 @@ export function createLoginKey(kms: Kms, issuerId: string) {
     terms: { ...agreed, kid: key.keyId, publicKey: key.publicKey },
     options: { ...agreed, signingKey },
     variables,
+  };
+}
+
+/** Gives the broker the keys with some ids. As in CloudFormation, an id that has left the list comes back as a new key. */
+export function keyDeployer(kms: Kms, broker: LambdaFunction, initial: KmsKey) {
+  let keys = new Map([["Initial", initial]]);
+  return async (ids: readonly string[]): Promise<string[]> => {
+    if (ids.length > 5 || new Set(ids).size < ids.length || !ids.every((id) => /^[A-Za-z0-9]{1,64}$/.test(id))) {
+      throw new Error("It takes one to five different ids, of letters and digits.");
+    }
+    keys = new Map(ids.map((id) => [id, keys.get(id) ?? kms.createKey()]));
+    const listed = [...keys.values()].map(({ keyId: kid, keyArn }) => ({ kid, keyArn }));
+    const { configuration } = broker;
+    broker.configuration = {
+      ...configuration,
+      variables: { ...configuration.variables, D1_SIGNING_KEYS: JSON.stringify(listed) },
+    };
+    await broker.recycle();
+    return listed.map(({ kid }) => kid);
   };
 }

@@ -8,7 +8,7 @@ import { REGION } from "./aws/service.js";
 import { D1 } from "./d1/d1.js";
 import { ThalesDesk } from "./d1/thales-desk.js";
 import type { EmulatorOptions } from "./emulator.js";
-import { createCardKeys, createLoginKey } from "./issuer-keys.js";
+import { createCardKeys, createLoginKey, keyDeployer } from "./issuer-keys.js";
 import { startProxy } from "./proxy.js";
 import { startServers } from "./servers.js";
 import { builtPath } from "./shared/built-path.js";
@@ -52,6 +52,7 @@ export async function startServices(options: ServiceOptions = {}) {
   const desk: ThalesDesk = new ThalesDesk({
     publicKeys: d1.authorization.publicKeys,
     clientCa: () => servers.clientCa,
+    deployKeys: (ids) => deployKeys(ids),
   });
   const servers = await startServers(
     { aws: awsResponder({ kms, secretsManager, lambda, dynamoDb, desk }, faults), d1: d1.respond, now },
@@ -98,6 +99,7 @@ export async function startServices(options: ServiceOptions = {}) {
     timeoutMs: 10_000,
     variables,
   });
+  const deployKeys = keyDeployer(kms, broker, signingKey);
   const callerVariables = {
     ...shared,
     ...trust,

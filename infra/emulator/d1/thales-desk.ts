@@ -8,6 +8,8 @@ export const THALES_PATH = "/_thales/";
 export interface DeskParts {
   readonly publicKeys: Map<string, KeyObject>;
   readonly clientCa: () => CertificateAuthority;
+  /** Does what a deploy with these ids in `signingKeys` does, and gives each key's `kid`. */
+  readonly deployKeys: (ids: readonly string[]) => Promise<string[]>;
 }
 
 /** Reads what `public-key` prints: each `kid` above its PEM, or a JSON Web Key Set. */
@@ -20,7 +22,7 @@ function readKeys(text: string): [string, KeyObject][] {
   return [...blocks].map(([, kid = "", pem = ""]) => [kid, createPublicKey(pem)]);
 }
 
-/** The people at Thales, who take public keys and sign certificate requests. */
+/** The people at Thales, who take and retire public keys and sign certificate requests. It also passes on a deploy. */
 export class ThalesDesk {
   readonly #parts: DeskParts;
 
@@ -39,6 +41,9 @@ export class ThalesDesk {
     const text = body.toString();
     try {
       if (task === "register-key") return json(200, { text: this.#register(text) });
+      if (task === "retire-key") return json(200, { text: this.#retire(text) });
+      if (task === "deploy-keys")
+        return json(200, { text: (await this.#parts.deployKeys(text.split(","))).join("\n") });
       if (task !== "sign-csr") return json(404, { text: "There is no such task." });
       if (!text.includes("CERTIFICATE REQUEST-----")) throw new Error("It holds no certificate request.");
       return json(200, { text: await this.signCsr(text) });
@@ -48,6 +53,11 @@ export class ThalesDesk {
         text: error instanceof Error && error.constructor === Error ? error.message : "It is damaged.",
       });
     }
+  }
+
+  #retire(kid: string): string {
+    if (this.#parts.publicKeys.delete(kid)) return kid;
+    throw new Error("It has no key with that kid.");
   }
 
   #register(text: string): string {
