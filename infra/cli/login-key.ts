@@ -37,26 +37,44 @@ const SAMPLE = "d1-token-broker-check";
 const DENIED_FIX =
   "The key's policy keeps administrators from signing. Have your own service mint a token, and check that with --token FILE.";
 
+/** With --key-arn there may be no settings, and then only the signature and the time are checked. */
 async function verify({ account, variables }: FoundKeys, key: KeySetting, token: string, name?: string): Promise<void> {
   const names = loginVariableNames(name);
+  const refuse = (problem: string) =>
+    invalidRequest(
+      `The token does not verify: ${problem}.`,
+      "Check that the token is new, and that it was minted with this key and these settings.",
+    );
   const rules = { algorithms: ["ES256"], issuer: variables[names.issuerId], audience: variables[names.audience] };
-  await jwtVerify(token, await fetchPublicKey(account, key.keyArn, KIND.usage), rules).catch((error: Error) => {
-    const fix = "Check that the token is new, and that it was minted with this key and these settings.";
-    throw invalidRequest(`The token does not verify: ${printable(error.message)}.`, fix);
-  });
+  const { payload } = await jwtVerify(token, await fetchPublicKey(account, key.keyArn, KIND.usage), rules).catch(
+    (error: Error) => {
+      throw refuse(printable(error.message));
+    },
+  );
+  const agreed = variables[names.scope]?.split(" ");
+  if (
+    agreed &&
+    String(payload.scope)
+      .split(" ")
+      .some((one) => !agreed.includes(one))
+  )
+    throw refuse("its scope is not the configured one");
 }
 
-async function mintSample({ account, variables }: FoundKeys, signingKey: KeySetting, name?: string): Promise<string> {
+async function mintSample(
+  { account, variables }: FoundKeys,
+  signingKey: KeySetting,
+  { name, keyArn }: CheckOptions,
+): Promise<string> {
   const names = loginVariableNames(name);
-  const env = { [names.issuerId]: SAMPLE, [names.audience]: SAMPLE, [names.scope]: SAMPLE, ...variables };
+  const samples = keyArn && { [names.issuerId]: SAMPLE, [names.audience]: SAMPLE, [names.scope]: SAMPLE };
   const tokens = new D1LoginTokens({
     name,
-    env,
+    env: { ...samples, ...variables },
     signingKey,
-    requireBinding: false,
     kms: account.kms(signingKey.keyArn),
   });
-  const { token } = await tokens.mint({ consumerId: SAMPLE }).catch((error: D1BrokerError) => {
+  const { token } = await tokens.mint({ consumerId: SAMPLE, bindingHash: SAMPLE }).catch((error: D1BrokerError) => {
     throw error.upstreamError === "AccessDeniedException" ? amend(error, { fix: DENIED_FIX }) : error;
   });
   return token;
@@ -68,7 +86,7 @@ async function check(options: CheckOptions): Promise<Report> {
     return reportChecks(
       found.keys,
       "A token was minted through KMS, and verifies against the public key.",
-      async (key) => verify(found, key, await mintSample(found, key, options.name), options.name),
+      async (key) => verify(found, key, await mintSample(found, key, options), options.name),
     );
   }
   const token = /eyJ[\w-]*\.[\w-]+\.[\w-]+/.exec(decodeText(await readUserFile(options.token)))?.[0] ?? "";
@@ -76,7 +94,10 @@ async function check(options: CheckOptions): Promise<Report> {
   if (!header) throw invalidRequest("The file holds no JWT.", "Save the token, or the whole result of mint, in it.");
   const keys = found.keys.filter(({ kid }) => kid === header.kid);
   if (!keys.length) throw invalidRequest("The token's kid is none of these keys'.", "Check --function and --kid.");
-  return reportChecks(keys, "The token verifies against the public key.", (key) =>
+  const unchecked = found.variables[loginVariableNames(options.name).audience]
+    ? ""
+    : " Its issuer, audience and scope were not checked.";
+  return reportChecks(keys, `The token verifies against the public key.${unchecked}`, (key) =>
     verify(found, key, token, options.name),
   );
 }

@@ -64,6 +64,13 @@ export interface TimeLimit {
 export function withTimeout<T>(clock: Clock, limit: TimeLimit, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
   const { timeoutMs, stage, service, signal } = limit;
   const timedOut = (reason: string) => limit.onTimeout?.() ?? new D1BrokerError({ code: "TIMEOUT", stage, reason });
+  if (signal && typeof signal.addEventListener !== "function") {
+    const fields = {
+      reason: "signal is not an AbortSignal.",
+      fix: "Pass the controller's signal, and not the controller.",
+    };
+    return Promise.reject(new D1BrokerError({ code: "INVALID_REQUEST", stage: "request", ...fields }));
+  }
   if (signal?.aborted) return Promise.reject(signal.reason);
   if (timeoutMs <= 0) return Promise.reject(timedOut(`No time was left to call ${service}.`));
 

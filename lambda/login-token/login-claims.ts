@@ -21,7 +21,7 @@ const CONSUMER_ID = /^[A-Za-z0-9_-]{1,64}$/;
 const BINDING_HASH = /^[A-Za-z0-9_-]{1,512}={0,2}$/;
 
 /** Other fields are ignored. Ignoring one of these would give a wider token than was asked for. */
-const MISSPELT = /^(?:scopes?|binding.?hash|cbp)$/i;
+const MISSPELT = /^(?:scope|cbp$)|binding/i;
 
 function narrowScope(wanted: unknown, configured: string): string {
   if (wanted == null) return configured;

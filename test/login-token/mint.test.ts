@@ -159,6 +159,9 @@ describe("on the emulator", () => {
       code: "SIGNING_KEY_UNUSABLE",
       fix: expect.stringContaining("login.connect"),
     });
+    expect((await failure(tokens.mint({ consumerId }, { signal: new AbortController() }))).reason).toContain(
+      "AbortSignal",
+    );
     emulator.injectFault("kms", { hang: true });
     await expect(tokens.mint({ consumerId }, { signal: AbortSignal.timeout(100) })).rejects.toMatchObject({
       name: "TimeoutError",
@@ -172,6 +175,8 @@ describe("on the emulator", () => {
     expect((await cli(["public-key"])).stdout).toBe(`kid: ${login.key.keyId}\n${pem}`);
     expect(await cli(["check"])).toMatchObject({ code: 0, stdout: expect.stringMatching(/^ok [^\n]*public key\.\n$/) });
     expect((await cli(["check", "--token", "-"], JSON.stringify(await tokens.mint({ consumerId })))).code).toBe(0);
+    const wider = await new D1LoginTokens({ ...emulator.loginOptions, scope: "more" }).mint({ consumerId });
+    expect((await cli(["check", "--token", "-"], wider.token)).stdout).toContain("scope is not");
     emulator.injectFault("kms", { errorName: "AccessDeniedException", times: 1 });
     expect((await cli(["check"])).stdout).toContain("--token FILE");
     login.key.secretKey = kms.createKey().secretKey;

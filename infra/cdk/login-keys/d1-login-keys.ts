@@ -1,6 +1,6 @@
-import { Aspects, type Duration, Stack, Tokenization } from "aws-cdk-lib";
+import { type Duration, Lazy, Stack, Tokenization } from "aws-cdk-lib";
 import { AccountRootPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-cdk-lib/aws-iam";
-import { type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
+import { type CfnKey, type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
 import { Construct } from "constructs";
 import {
   checkAudience,
@@ -11,10 +11,10 @@ import {
 import { checkIssuerId } from "../../../lambda/core/settings.js";
 import { callerOf, type D1Caller, refuseBroker, scopeOf } from "../shared/connections.js";
 import { denyOthers } from "../shared/deny-others.js";
-import { isKnownLater, warn } from "../shared/environment.js";
+import { differs, isKnownLater, warn } from "../shared/environment.js";
 import { addKeyOutputs, checkKeyList, checkReach, createP256Key, keysSetting } from "../shared/kms-key.js";
 import { claimKey, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
-import { signerArn } from "./signer-arn.js";
+import { signerArns } from "./signer-arn.js";
 
 /** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
 export interface D1LoginKeysProps {
@@ -60,7 +60,8 @@ export class D1LoginKeys extends Construct {
   /** The keys, the one that signs first. */
   readonly signingKeys: readonly SigningKey[];
   readonly #props: D1LoginKeysProps;
-  readonly #signers = new Set<IGrantable>();
+  readonly #signerArns = new Set<string>();
+  #namesAllSigners = true;
 
   constructor(scope: Construct, id: string, props: D1LoginKeysProps) {
     super(scope, id);
@@ -74,13 +75,13 @@ export class D1LoginKeys extends Construct {
     });
     addKeyOutputs(this, this.signingKeys);
 
-    const inReach = this.signingKeys.filter((entry) => claimKey(this, entry, "login"));
-    for (const { id: name } of this.signingKeys.filter((entry) => !inReach.includes(entry))) {
-      const message = `The policy of the key "${name}" is not in this stack. Deny kms:Sign there to every principal but the roles that mint.`;
-      warn(this, "keyPolicyOutOfReach", message);
+    for (const entry of this.signingKeys) {
+      if (claimKey(this, entry, "login")) this.#denyOthers(entry.key.node.defaultChild as CfnKey);
+      else {
+        const message = `The policy of the key "${entry.id}" is not in this stack. Deny kms:Sign there to every principal but the roles that mint.`;
+        warn(this, "keyPolicyOutOfReach", message);
+      }
     }
-    // Callers are connected later, so this waits for synthesis.
-    if (inReach.length) Aspects.of(this).add({ visit: (node) => node === this && this.#denyOthers(inReach) });
   }
 
   /**
@@ -90,7 +91,7 @@ export class D1LoginKeys extends Construct {
   grantMint(grantee: IGrantable): Grant {
     refuseBroker(grantee, this, "the broker never signs a login");
     for (const entry of this.signingKeys) checkReach(entry, scopeOf(grantee, this), "kms:Sign", "D1LoginKeys");
-    this.#signers.add(grantee);
+    this.#addSigner(grantee);
     return Grant.addToPrincipal({ grantee, ...SIGN, resourceArns: this.signingKeys.map(({ key }) => key.keyArn) });
   }
 
@@ -125,17 +126,34 @@ export class D1LoginKeys extends Construct {
     return key;
   }
 
-  #denyOthers(keys: readonly SigningKey[]): void {
-    const arns: string[] = [];
-    for (const signer of this.#signers) {
-      const arn = signerArn(signer, Stack.of(this));
-      if (arn) arns.push(arn);
-      else {
-        const message = `The role of ${scopeOf(signer, this).node.path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
-        warn(this, "loginKeyNotReserved", message);
-      }
+  #addSigner(grantee: IGrantable): void {
+    const arns = signerArns(grantee, Stack.of(this));
+    for (const arn of arns) this.#signerArns.add(arn);
+    const { path } = scopeOf(grantee, this).node;
+    const { principalAccount: account } = grantee.grantPrincipal;
+    if (differs(account, Stack.of(this).account)) {
+      warn(
+        this,
+        "signerInAnotherAccount",
+        `The policy of each key must also allow ${path}, in the account ${account}, kms:Sign.`,
+      );
     }
-    if (arns.length < this.#signers.size) return;
-    for (const { key } of keys) key.addToResourcePolicy(denyOthers([...new Set(arns)], SIGN.actions));
+    if (arns.length) return;
+    this.#namesAllSigners = false;
+    const message = `The role of ${path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
+    warn(this, "loginKeyNotReserved", message);
+  }
+
+  /** Callers are connected later, by aspects too, so the denial is written only when the template is. */
+  #denyOthers(key: CfnKey): void {
+    const { keyPolicy } = key;
+    key.keyPolicy = Lazy.uncachedAny({
+      produce: (context) => {
+        const document: { Statement?: unknown } = context.resolve(keyPolicy);
+        if (!this.#namesAllSigners) return document;
+        const denial = denyOthers([...this.#signerArns], SIGN.actions, "ArnNotLike").toStatementJson();
+        return { ...document, Statement: [document.Statement ?? [], denial].flat() };
+      },
+    });
   }
 }

@@ -1,5 +1,5 @@
 import { Stack } from "aws-cdk-lib";
-import { ArnPrincipal, CfnRole, type IGrantable } from "aws-cdk-lib/aws-iam";
+import { AccountPrincipal, ArnPrincipal, CfnRole, type IGrantable } from "aws-cdk-lib/aws-iam";
 import { Construct } from "constructs";
 
 /** Whether a value refers to nothing but the partition and the account, which every stack knows. */
@@ -7,17 +7,25 @@ function isSelfContained(stack: Stack, value: string): boolean {
   return !/"(?:Ref":"(?!AWS::(?:Partition|AccountId)")|Fn::(?!Join"))/.test(JSON.stringify(stack.resolve(value)));
 }
 
-/** A grantee's ARN as a key's policy in `stack` can name it, or nothing if that would make two stacks depend on each other. */
-export function signerArn({ grantPrincipal: principal }: IGrantable, stack: Stack): string | undefined {
-  const arn =
-    principal instanceof ArnPrincipal ? principal.arn : "roleArn" in principal ? String(principal.roleArn) : undefined;
-  if (!Construct.isConstruct(principal)) return arn && isSelfContained(stack, arn) ? arn : undefined;
-  const own = Stack.of(principal);
-  const resource = principal.node.defaultChild;
-  if (own === stack) return arn;
-  if (!CfnRole.isCfnRole(resource)) return arn && isSelfContained(own, arn) ? arn : undefined;
+/** A role's name is unique in its account, and its real ARN may have a path that an import by name does not know. */
+function withAnyPath(arn: string): string[] {
+  const [, start, name] = /^(.*:role\/)([^/]+)$/.exec(arn) ?? [];
+  return start ? [arn, `${start}*/${name}`] : [arn];
+}
 
-  const [name, path = "/"]: unknown[] = [own.resolve(resource.roleName), own.resolve(resource.path)];
-  if (typeof name !== "string" || typeof path !== "string") return undefined;
-  return stack.formatArn({ service: "iam", region: "", account: own.account, resource: `role${path}${name}` });
+/**
+ * Patterns for a grantee's ARN, as a key's policy in `stack` can hold them. There are none if naming it would make two
+ * stacks depend on each other.
+ */
+export function signerArns({ grantPrincipal: principal }: IGrantable, stack: Stack): string[] {
+  if (principal instanceof AccountPrincipal) return [];
+  const own = Construct.isConstruct(principal) ? Stack.of(principal) : stack;
+  const resource = Construct.isConstruct(principal) ? principal.node.defaultChild : undefined;
+  const name: unknown = CfnRole.isCfnRole(resource) && own.resolve(resource.roleName);
+  if (typeof name === "string") {
+    return withAnyPath(stack.formatArn({ service: "iam", region: "", account: own.account, resource: `role/${name}` }));
+  }
+  const arn = principal instanceof ArnPrincipal ? principal.arn : "roleArn" in principal && String(principal.roleArn);
+  if (!arn || (own !== stack && (resource || !isSelfContained(own, arn)))) return [];
+  return withAnyPath(arn);
 }

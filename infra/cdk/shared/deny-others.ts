@@ -1,13 +1,17 @@
 import { AnyPrincipal, Effect, PolicyStatement } from "aws-cdk-lib/aws-iam";
 
 /** For a resource's own policy: keeps out everyone but the roles with these ARNs, however wide their IAM rights. */
-export function denyOthers(allowed: string | string[], actions: string[]): PolicyStatement {
+export function denyOthers(
+  allowed: string | string[],
+  actions: string[],
+  test: "ArnNotEquals" | "ArnNotLike" = "ArnNotEquals",
+): PolicyStatement {
   return new PolicyStatement({
     effect: Effect.DENY,
     principals: [new AnyPrincipal()],
     actions,
     // A resource's policy cannot name the resource's own ARN without a circular reference.
     resources: ["*"],
-    conditions: allowed.length ? { ArnNotEquals: { "aws:PrincipalArn": allowed } } : undefined,
+    conditions: allowed.length ? { [test]: { "aws:PrincipalArn": allowed } } : undefined,
   });
 }

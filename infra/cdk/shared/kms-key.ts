@@ -36,7 +36,7 @@ const ADMINISTRATION = [
 ];
 
 /** What every `Key.fromLookup` gives on the first pass. */
-const LOOKUP_PLACEHOLDER = "1234abcd-12ab-34cd-56ef-1234567890ab";
+export const LOOKUP_PLACEHOLDER = "1234abcd-12ab-34cd-56ef-1234567890ab";
 
 export interface NewKey {
   readonly description: string;

@@ -3,7 +3,7 @@ import type { PolicyStatementProps } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { isOwnedKey } from "./kms-key.js";
+import { isOwnedKey, LOOKUP_PLACEHOLDER } from "./kms-key.js";
 
 /** One key to sign with. */
 export interface SigningKeyProps {
@@ -47,17 +47,18 @@ const reservedKeys = new WeakSet<IKey>();
  * stack's key would make the two stacks depend on each other.
  */
 export function claimKey(scope: Construct, { id, key }: SigningKey, use: Use): boolean {
+  if (key.keyId === LOOKUP_PLACEHOLDER) return false;
   const known = uses.get(scope.node.root) ?? new Map<string, Use>();
   if ((known.get(key.keyArn) ?? use) !== use) {
     const fix = "Give each its own key: whoever can mint a login could otherwise get D1's access tokens.";
     throw invalidSetting(`The key "${id}" is both a broker's key and a login key.`, fix);
   }
   uses.set(scope.node.root, known.set(key.keyArn, use));
-  if (!isOwnedKey(key) || Stack.of(key) !== Stack.of(scope)) return false;
-  if (reservedKeys.has(key)) {
+  const isInReach = isOwnedKey(key) && Stack.of(key) === Stack.of(scope);
+  if (reservedKeys.has(key) && (isInReach || use === "login")) {
     const fix = "Give each construct its own keys: a key's policy admits only one construct's roles.";
     throw invalidSetting(`The key "${id}" is in use already.`, fix);
   }
-  reservedKeys.add(key);
-  return true;
+  if (isInReach) reservedKeys.add(key);
+  return isInReach;
 }

@@ -1,6 +1,6 @@
-import { Duration } from "aws-cdk-lib";
+import { Aspects, Duration } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
-import { Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { AccountRootPrincipal, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import { Key } from "aws-cdk-lib/aws-kms";
 import { expect, test } from "vitest";
 import { D1LoginKeys, D1TokenBroker } from "../../../infra/cdk/index.js";
@@ -57,10 +57,10 @@ test("connect grants signing a digest and no more, and the key denies everyone e
   login.connect(caller(other, { role: new Role(other, "Named", { assumedBy, roleName: "login", path: "/cards/" }) }));
   login.grantMint(Role.fromRoleName(other, "Imported", "pod"));
   expect(statements(stack, "Caller")).toEqual([allow("kms:Sign", arnOf(KEY), { Condition })]);
-  const [own, ...others] = denial().Condition.ArnNotEquals["aws:PrincipalArn"];
+  const [own, ...others] = denial().Condition.ArnNotLike["aws:PrincipalArn"];
   expect([own, others.map(text)]).toEqual([
     arnOf("CallerServiceRole"),
-    ["arn:aws:iam::123456789012:role/cards/login", "arn:aws:iam::123456789012:role/pod"],
+    ["login", "*/login", "pod", "*/pod"].map((name) => `arn:aws:iam::123456789012:role/${name}`),
   ]);
   expect([JSON.stringify(policy()).match(/CreateGrant|kms:\*/), warnings(stack), stack.dependencies]).toEqual([
     null,
@@ -77,6 +77,22 @@ test("a role that the policy cannot name gets a warning, and is not shut out", (
     undefined,
     expect.stringMatching(/Other\/Caller.*administrator.*roleName/),
   ]);
+});
+
+test("a caller that an aspect connects is not shut out, and a whole account gets the warning", () => {
+  const { app, stack, login, denial } = start();
+  const late = caller(stack);
+  Aspects.of(app).add({ visit: (node) => node === late && login.connect(late) });
+  expect(denial().Condition.ArnNotLike["aws:PrincipalArn"]).toEqual([arnOf("CallerServiceRole")]);
+  const wide = start();
+  wide.login.grantMint(new AccountRootPrincipal());
+  expect([wide.denial(), warnings(wide.stack)]).toEqual([undefined, expect.stringContaining("administrator")]);
+});
+
+test("two keys that are still to be looked up are not taken for one", () => {
+  const lookUp = (scope, id) => [{ id, key: Key.fromLookup(scope, id, { aliasName: `alias/${id}` }) }];
+  const { stack } = start(({ stack }) => ({ signingKeys: lookUp(stack, "A") }));
+  expect(() => new D1TokenBroker(stack, "Second", { ...REQUIRED, signingKeys: lookUp(stack, "B") })).not.toThrow();
 });
 
 test("the variables are those that D1LoginTokens reads, and an imported key gets a warning", () => {
@@ -109,7 +125,7 @@ test.each([
     "a broker's role",
     () => {
       const { stack, login, broker } = start();
-      login.connect(caller(stack, { role: broker.function.role }));
+      login.connect(caller(stack, { role: Role.fromRoleArn(stack, "Same", broker.function.role.roleArn) }));
     },
   ],
 ])("synthesis fails with: %s", (message, make) => {
