@@ -1,8 +1,9 @@
-import { Aspects, Stack } from "aws-cdk-lib";
-import { AnyPrincipal, PolicyDocument, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { Aspects, Lazy, Stack, Token } from "aws-cdk-lib";
+import { AnyPrincipal, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
-import { CfnTopic, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
+import { CfnTopic, CfnTopicInlinePolicy, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
+import { isRecord } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { differs, warn } from "../shared/environment.js";
 import { aliasNameOf, behindAlias } from "../shared/kms-key.js";
@@ -21,36 +22,60 @@ const DEFAULT_ACTIONS = [
   "sns:Subscribe",
 ];
 
-function policiesOf(topic: ITopic): CfnTopicPolicy[] {
+type Policy = CfnTopicPolicy | CfnTopicInlinePolicy;
+
+function policiesOf(topic: ITopic): Policy[] {
   const stack = Stack.of(topic);
   const arn = JSON.stringify(stack.resolve(topic.topicArn));
   return stack.node
     .findAll()
-    .filter(CfnTopicPolicy.isCfnTopicPolicy)
-    .filter((policy) => JSON.stringify(stack.resolve(policy.topics)).includes(arn));
+    .filter((node) => CfnTopicPolicy.isCfnTopicPolicy(node) || CfnTopicInlinePolicy.isCfnTopicInlinePolicy(node))
+    .filter((policy) =>
+      JSON.stringify(stack.resolve("topics" in policy ? policy.topics : policy.topicArn)).includes(arn),
+    );
+}
+
+/** Adds a statement to a document, once. SNS refuses a policy unless each statement has a Sid of its own. */
+function withStatement(document: Record<string, unknown>, added: Record<string, unknown>): object {
+  const others = [document.Statement ?? []].flat().filter((one) => !isRecord(one) || one.Sid !== added.Sid);
+  const named = others.map((one, index) =>
+    isRecord(one) && !one.Sid && "Effect" in one ? { Sid: `Statement${index}`, ...one } : one,
+  );
+  return { ...document, Statement: [...named, added] };
 }
 
 /** SNS's default policy admits the account's own alarms. Any other policy replaces it, so none is made without need. */
 function admitToTopic(scope: Construct, topic: ITopic): void {
   const { account } = Stack.of(scope);
   const resources = [topic.topicArn];
+  if (differs(topic.env.account, account) && !policiesOf(topic).length) {
+    const conditions = { StringEquals: { "aws:SourceOwner": topic.env.account } };
+    topic.addToResourcePolicy(
+      new PolicyStatement({ actions: DEFAULT_ACTIONS, principals: [new AnyPrincipal()], resources, conditions }),
+    );
+  }
   const publish = new PolicyStatement({
+    sid: `D1Alarms${Token.isUnresolved(account) ? "" : account}`,
     actions: ["sns:Publish"],
     principals: [new ServicePrincipal(CLOUDWATCH)],
     resources,
     conditions: { StringEquals: { "aws:SourceAccount": account } },
   });
-  const policies = policiesOf(topic);
-  for (const { policyDocument, node } of policies) {
-    if (policyDocument instanceof PolicyDocument) policyDocument.addStatements(publish);
-    else warn(scope, "alarmTopicOutOfReach", `The policy ${node.path} must let ${CLOUDWATCH} publish to alarmTopic.`);
+  for (const policy of policiesOf(topic)) {
+    const document: unknown = policy.policyDocument;
+    const resolved: unknown = Stack.of(policy).resolve(document);
+    if (resolved !== undefined && !(isRecord(resolved) && "Statement" in resolved)) {
+      warn(
+        scope,
+        "alarmTopicOutOfReach",
+        `The policy ${policy.node.path} must let ${CLOUDWATCH} publish to alarmTopic.`,
+      );
+      continue;
+    }
+    policy.policyDocument = Lazy.uncachedAny({
+      produce: (context) => withStatement(context.resolve(document) ?? {}, publish.toStatementJson()),
+    });
   }
-  if (policies.length || !differs(topic.env.account, account)) return;
-  const conditions = { StringEquals: { "aws:SourceOwner": topic.env.account } };
-  topic.addToResourcePolicy(
-    new PolicyStatement({ actions: DEFAULT_ACTIONS, principals: [new AnyPrincipal()], resources, conditions }),
-  );
-  topic.addToResourcePolicy(publish);
 }
 
 function admitToKey(scope: Construct, key: IKey | undefined): void {

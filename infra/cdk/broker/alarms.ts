@@ -1,4 +1,4 @@
-import { CfnOutput, Duration } from "aws-cdk-lib";
+import { Aws, CfnOutput, Duration } from "aws-cdk-lib";
 import {
   Alarm,
   type AlarmBase,
@@ -122,6 +122,8 @@ function notify(
   admitAlarms(scope, topic);
   // A new alarm on missing data is on until the first refresh. A composite alarm can wait for that before it acts.
   const silence = new CompositeAlarm(scope, "SilencePage", {
+    // CDK's own name would be the same in two stacks that differ only in their names.
+    compositeAlarmName: `${Aws.STACK_NAME}-SilencePage-${scope.node.addr.slice(-8)}`,
     alarmDescription: SILENCE,
     alarmRule: AlarmRule.fromAlarm(scheduleSilent, AlarmState.ALARM),
     actionsSuppressor: others.renewalsFailing,

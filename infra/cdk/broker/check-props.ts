@@ -1,4 +1,4 @@
-import { Stack } from "aws-cdk-lib";
+import { Stack, Token } from "aws-cdk-lib";
 import { KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
@@ -11,13 +11,39 @@ import {
   checkRequestEncoding,
   invalidSetting,
 } from "../../../lambda/core/settings.js";
-import { checkCount, checkKnown, differs, isKnownLater } from "../shared/environment.js";
-import { checkKeyList } from "../shared/kms-key.js";
+import { checkCount, checkKnown, differs, isKnownLater, warn } from "../shared/environment.js";
+import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
 /** EventBridge Scheduler fires at some point within its minute. */
 const SCHEDULER_PRECISION_MS = 60_000;
 const MAX_INTERVAL_MINUTES = (RENEW_BEFORE_SECONDS.min * 1000 - CALLER_MARGIN_MS - SCHEDULER_PRECISION_MS) / 60_000;
+
+/** The props whose values can change with no change to the function in the template. */
+function knownOnlyAtDeploy({ signingKeys = [], secret, renewBefore, ...props }: D1TokenBrokerProps): string[] {
+  const isLate = (value: string | undefined) => Token.isUnresolved(value) || value?.includes("{{resolve:");
+  const texts = ["issuerId", "environment", "subject", "baseUrl", "requestEncoding"] as const;
+  return [
+    ...texts.filter((name) => isLate(props[name])),
+    ...(renewBefore?.isUnresolved() ? ["renewBefore"] : []),
+    ...(secret && (secret.node.defaultChild || isLate(secret.secretName)) ? ["secret"] : []),
+    ...signingKeys.flatMap(({ kid, key }, index) => {
+      const isLateKey = key && !isOwnedKey(key) && isLate(key.keyId);
+      return isLate(kid) || isLateKey ? [`signingKeys[${index}]`] : [];
+    }),
+  ];
+}
+
+/** CDK publishes a version only when the function changes in the template, and Lambda refuses one with no change. */
+function warnOfStaleVersion(scope: Construct, props: D1TokenBrokerProps): void {
+  const late = props.provisionedConcurrency === undefined ? [] : knownOnlyAtDeploy(props);
+  if (!late.length) return;
+  warn(
+    scope,
+    "versionDoesNotFollow",
+    `With provisionedConcurrency, a new value of ${late.join(", ")} publishes no version, so the alias would keep the old one. Pass plain values, or with each new value change a variable too: broker.function.addEnvironment("REVISION", "2").`,
+  );
+}
 
 /** Refuses at synthesis whatever could not work once deployed. */
 export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
@@ -34,6 +60,7 @@ export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
   } else if (renewBefore && renewBefore.unitLabel() !== "seconds") {
     throw invalidSetting("renewBefore is a token that is not in seconds.", "Use Duration.seconds(token).");
   }
+  warnOfStaleVersion(scope, props);
   checkCount("memorySize", memorySize, 128, 10_240);
   checkCount("provisionedConcurrency", props.provisionedConcurrency, 1, 1000);
   const minutes = refreshInterval?.isUnresolved() ? Number.NaN : refreshInterval?.toMinutes({ integral: false });

@@ -1,8 +1,7 @@
-import { CfnOutput, Duration, PhysicalName, RemovalPolicy, Stack, Tokenization } from "aws-cdk-lib";
+import { CfnOutput, Duration, PhysicalName, Stack, Tokenization } from "aws-cdk-lib";
 import type { Dashboard, Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
-import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
@@ -11,6 +10,8 @@ import { brokerRoles, callerOf, type D1Caller, scopeOf } from "../shared/connect
 import { differs, warn } from "../shared/environment.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
 import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
+import { createLogGroup } from "../shared/log-group.js";
+import { acknowledgePci } from "../shared/pci-findings.js";
 import type { SigningKey } from "../shared/signing-keys.js";
 import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
 import { checkProps } from "./check-props.js";
@@ -22,6 +23,7 @@ import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";
 import { createRefreshSchedule } from "./refresh-schedule.js";
 import { grantSecretRead, secretIdFor } from "./secret-access.js";
 import { addSigningKey } from "./signing-key.js";
+import { prepareStorageKey } from "./storage-key.js";
 import { createTokenTable } from "./token-table.js";
 
 /** A function that gets and holds tokens for one Thales D1 identity in one environment. */
@@ -44,13 +46,14 @@ export class D1TokenBroker extends Construct {
     checkProps(this, props);
     this.#props = props;
 
-    const retention = props.logRetention ?? RetentionDays.ONE_YEAR;
-    const logGroup = new LogGroup(this, "Logs", { retention, removalPolicy: RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE });
+    const { storageKey } = props;
+    if (storageKey) prepareStorageKey(this, storageKey);
+    const logGroup = createLogGroup(this, props.logRetention, storageKey);
     const role = createFunctionRole(this, logGroup);
-    brokerRoles.add(role);
+    brokerRoles.add(role.roleArn);
     const networkPolicy = props.vpc && createNetworkPolicy(role);
     this.signingKeys = (props.signingKeys ?? [{ id: "Initial" }]).map((key) => addSigningKey(this, key, role));
-    this.secret = props.secret ?? createEmptySecret(this);
+    this.secret = props.secret ?? createEmptySecret(this, storageKey);
     grantSecretRead(this.secret, role, role);
     const secretId = secretIdFor(this.secret, role);
 
@@ -59,7 +62,7 @@ export class D1TokenBroker extends Construct {
       D1_BASE_URL: props.baseUrl,
       D1_REQUEST_ENCODING: props.requestEncoding,
       D1_RENEW_BEFORE_SECONDS: props.renewBefore && Tokenization.stringifyNumber(props.renewBefore.toSeconds()),
-      D1_TOKEN_TABLE: props.sharedCache ? createTokenTable(this, role).tableName : undefined,
+      D1_TOKEN_TABLE: props.sharedCache ? createTokenTable(this, role, storageKey).tableName : undefined,
     };
     this.function = createBuiltFunction(this, "broker", {
       description: "Gets and holds the Thales D1 access token",
@@ -94,6 +97,8 @@ export class D1TokenBroker extends Construct {
     new CfnOutput(this, "FunctionName", { value: this.#target.name, description: "For --function" });
     new CfnOutput(this, "SecretId", { value: secretId, description: "Holds the mTLS identity" });
     addKeyOutputs(this, this.signingKeys);
+    acknowledgePci(this, "IAMNoInlinePolicy");
+    if (!props.vpc) acknowledgePci(this.function, "LambdaInsideVPC");
   }
 
   /** Allows invoking the broker, and nothing else. Another account's principal is admitted on the function too. */
@@ -125,8 +130,6 @@ export class D1TokenBroker extends Construct {
     this.grantCalls(grantee);
     setVariables(this.#variablesFor(construct, options), this, "D1Client");
     const [here, there] = [Stack.of(this), Stack.of(construct)];
-    const resource = construct.node.defaultChild ?? construct.node.scope?.node.defaultChild;
-    if (this.alias && here === there) resource?.node.addDependency(this.alias);
     if (options.metrics && (differs(here.account, there.account) || differs(here.region, there.region))) {
       const message = "Its metrics go to its own account and region, where the broker's alarm does not see them.";
       warn(construct, "metricsElsewhere", message);

@@ -21,13 +21,15 @@ export class InvokeTarget {
     if (provisionedConcurrentExecutions !== undefined) {
       this.alias = target.addAlias(ALIAS_NAME, { provisionedConcurrentExecutions, ...NO_ASYNC_RETRIES });
     }
-    // Built on the function's own ARN, so that turning the alias on changes no export that another stack uses.
-    const qualifier = this.alias ? `:${ALIAS_NAME}` : "";
-    this.name = target.functionName + qualifier;
-    this.arn = target.functionArn + qualifier;
+    this.name = target.functionName + (this.alias ? `:${ALIAS_NAME}` : "");
+    // Another stack imports the alias's own ARN, so CloudFormation refuses to delete an alias that callers still invoke.
+    this.arn = (this.alias ?? target).functionArn;
   }
 
-  /** The function itself stays allowed beside the alias, so that a caller is never shut out halfway through a deploy. */
+  /**
+   * The function itself stays allowed beside the alias, so that a caller is never shut out halfway through a deploy,
+   * and turning the alias on takes away no export that another stack uses.
+   */
   grant(grantee: IGrantable): Grant {
     const resourceArns = [...new Set([this.#function.functionArn, this.arn])];
     const grant = Grant.addToPrincipal({ grantee, actions: ["lambda:InvokeFunction"], resourceArns });

@@ -1,5 +1,6 @@
 import type { Duration } from "aws-cdk-lib";
 import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
+import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
@@ -22,6 +23,11 @@ export interface D1TokenBrokerProps {
    * @default a new, empty secret, retained when it leaves the stack
    */
   readonly secret?: ISecret;
+  /**
+   * Your own symmetric key for the broker's secret, logs and table. Setting it later replaces none of them.
+   * @default keys that AWS manages
+   */
+  readonly storageKey?: IKey;
   /**
    * The assertion's `sub`.
    * @default issuerId

@@ -26,5 +26,5 @@ export function createRefreshSchedule(scope: Construct, target: InvokeTarget, in
       retryPolicy: { maximumRetryAttempts: 2, maximumEventAgeInSeconds: 60 },
     },
   });
-  schedule.node.addDependency(role, ...(target.alias ? [target.alias] : []));
+  schedule.node.addDependency(role);
 }

@@ -1,6 +1,7 @@
-import { RemovalPolicy, Validations } from "aws-cdk-lib";
+import { RemovalPolicy, Stack, Validations } from "aws-cdk-lib";
 import { AttributeType, BillingMode, type ITable, Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
 import { type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { denyOthers } from "../shared/deny-others.js";
 
@@ -22,11 +23,12 @@ const ITEM_ACCESS = [
 ];
 
 /** The table of the shared cache. Only the broker may touch its items. */
-export function createTokenTable(scope: Construct, role: IRole): ITable {
+export function createTokenTable(scope: Construct, role: IRole, encryptionKey?: IKey): ITable {
   const table = new Table(scope, "TokenTable", {
     partitionKey: { name: "id", type: AttributeType.STRING },
     billingMode: BillingMode.PAY_PER_REQUEST,
-    encryption: TableEncryption.AWS_MANAGED,
+    encryption: encryptionKey ? TableEncryption.CUSTOMER_MANAGED : TableEncryption.AWS_MANAGED,
+    encryptionKey,
     timeToLiveAttribute: "ttl",
     removalPolicy: RemovalPolicy.DESTROY,
     resourcePolicy: new PolicyDocument({ statements: [denyOthers(role.roleArn, ITEM_ACCESS)] }),
@@ -34,6 +36,12 @@ export function createTokenTable(scope: Construct, role: IRole): ITable {
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
   );
+  if (encryptionKey) {
+    const conditions = { StringEquals: { "kms:ViaService": `dynamodb.${Stack.of(scope).region}.amazonaws.com` } };
+    role.addToPrincipalPolicy(
+      new PolicyStatement({ actions: ["kms:Decrypt"], resources: [encryptionKey.keyArn], conditions }),
+    );
+  }
   Validations.of(table).acknowledge({
     id: "AwsSolutions-DDB3",
     reason: "The table holds one 15-minute bearer token. A backup would restore nothing of use and keep a credential.",

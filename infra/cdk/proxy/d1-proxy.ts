@@ -1,14 +1,5 @@
 // By way of the index, these two modules are loaded only by an app that uses them.
-import {
-  aws_ecr_assets as assets,
-  Duration,
-  aws_ecs as ecs,
-  RemovalPolicy,
-  Stack,
-  Tokenization,
-  Validations,
-} from "aws-cdk-lib";
-import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
+import { aws_ecr_assets as assets, Duration, aws_ecs as ecs, Stack, Tokenization, Validations } from "aws-cdk-lib";
 import { type ISecret, Secret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
@@ -16,6 +7,8 @@ import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/s
 import { builtFolder } from "../shared/built-folder.js";
 import { claimVariable, proxyContainers, SECOND_PROXY } from "../shared/connections.js";
 import { checkCount } from "../shared/environment.js";
+import { createLogGroup } from "../shared/log-group.js";
+import { acknowledgePci } from "../shared/pci-findings.js";
 
 /** Properties of `D1Proxy`. */
 export interface D1ProxyProps {
@@ -142,13 +135,14 @@ export class D1Proxy extends Construct {
       id: "AwsSolutions-SMG4",
       reason: "The token is of use only on its task's loopback, and ECS reads it only when a container starts.",
     });
+    acknowledgePci(secret, "SecretsManagerUsingKMSKey");
     return secret;
   }
 
   /** A log that stalls must not stall card calls. */
   #createLogging(): ecs.LogDriver {
-    const removalPolicy = RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE;
-    const logGroup = new LogGroup(this, "Logs", { retention: RetentionDays.ONE_YEAR, removalPolicy });
+    const logGroup = createLogGroup(this);
+    acknowledgePci(logGroup, "CloudWatchLogGroupEncrypted");
     return ecs.LogDrivers.awsLogs({ logGroup, streamPrefix: "d1", mode: ecs.AwsLogDriverMode.NON_BLOCKING });
   }
 }

@@ -23,8 +23,8 @@ const connections = new WeakMap<Construct, Map<string, Construct>>();
 export const SECOND_PROXY =
   "A proxy serves one identity. For a second, add another D1Proxy with its own port and name.";
 
-/** The roles of all brokers, which must stay clear of card data and of logins. */
-export const brokerRoles = new WeakSet<object>();
+/** The ARNs of all brokers' roles, which must stay clear of card data and of logins. */
+export const brokerRoles = new Set<unknown>();
 
 /** The containers that run a proxy. */
 export const proxyContainers = new WeakSet<Construct>();
@@ -86,7 +86,8 @@ export function scopeOf(grantee: IGrantable, otherwise: Construct): Construct {
 
 /** Refuses a grantee that runs with a broker's role. `why` says what must not pass through the broker. */
 export function refuseBroker(grantee: IGrantable, owner: Construct, why: string): void {
-  if (!brokerRoles.has(grantee.grantPrincipal)) return;
+  const { grantPrincipal: principal } = grantee;
+  if (!("roleArn" in principal && brokerRoles.has(principal.roleArn))) return;
   throw invalidSetting(
     `${scopeOf(grantee, owner).node.path} runs with a broker's role.`,
     `Connect the caller: ${why}.`,

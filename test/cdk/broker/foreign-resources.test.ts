@@ -1,12 +1,21 @@
 import { CfnParameter, Duration } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
 import { Vpc } from "aws-cdk-lib/aws-ec2";
-import { AccountPrincipal, AnyPrincipal, Effect, PolicyStatement, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import {
+  AccountPrincipal,
+  AnyPrincipal,
+  Effect,
+  PolicyDocument,
+  PolicyStatement,
+  Role,
+  ServicePrincipal,
+} from "aws-cdk-lib/aws-iam";
 import { Alias, Key, KeySpec, KeyUsage } from "aws-cdk-lib/aws-kms";
 import { Secret } from "aws-cdk-lib/aws-secretsmanager";
-import { Topic, TopicPolicy } from "aws-cdk-lib/aws-sns";
+import { CfnTopicInlinePolicy, CfnTopicPolicy, Topic, TopicPolicy } from "aws-cdk-lib/aws-sns";
 import { StringParameter } from "aws-cdk-lib/aws-ssm";
 import { describe, expect, test } from "vitest";
+import { D1TokenBroker } from "../../../infra/cdk/index.js";
 import {
   allow,
   arnOf,
@@ -14,6 +23,7 @@ import {
   caller,
   KEY_ARN,
   otherStack,
+  REQUIRED,
   resource,
   statements,
   text,
@@ -66,6 +76,58 @@ describe("alarmTopic", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
     change(stack.node.findChild("T"));
     expect(topicStatements(stack)).toEqual([expect.anything(), publish]);
+  });
+
+  const own = (Resource) => ({
+    Effect: "Allow",
+    Action: "sns:Publish",
+    Principal: { Service: "events.amazonaws.com" },
+    Resource,
+  });
+
+  test.each([
+    [
+      "its own policyDocument",
+      (topic) =>
+        new TopicPolicy(topic.stack, "P", {
+          topics: [topic],
+          policyDocument: PolicyDocument.fromJson({ Statement: [own(topic.topicArn)] }),
+        }),
+    ],
+    [
+      "a policy in plain JSON",
+      (topic) =>
+        new CfnTopicPolicy(topic.stack, "P", {
+          topics: [topic.topicArn],
+          policyDocument: { Statement: own(topic.topicArn) },
+        }),
+    ],
+    [
+      "an inline policy",
+      (topic) =>
+        new CfnTopicInlinePolicy(topic.stack, "P", {
+          topicArn: topic.topicArn,
+          policyDocument: { Statement: [own(topic.topicArn)] },
+        }),
+    ],
+  ])("with %s gets one more statement for two brokers, and each has a Sid of its own", (_, change) => {
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
+    const alarmTopic = stack.node.findChild("T");
+    new D1TokenBroker(stack, "Second", { ...REQUIRED, alarmTopic });
+    change(alarmTopic);
+    const [{ PolicyDocument: document }] = [
+      ...all(stack, "AWS::SNS::TopicPolicy"),
+      ...all(stack, "AWS::SNS::TopicInlinePolicy"),
+    ];
+    expect(document.Statement).toEqual([expect.objectContaining(own({ Ref: expect.any(String) })), publish]);
+    expect(document.Statement.map(({ Sid }) => Sid)).toEqual(["Statement0", "D1Alarms123456789012"]);
+  });
+
+  test("the composite alarm is named after its stack", () => {
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
+    expect(JSON.stringify(all(stack, "AWS::CloudWatch::CompositeAlarm")[0].AlarmName)).toContain(
+      '{"Ref":"AWS::StackName"}',
+    );
   });
 
   test("in another account admits CloudWatch, and keeps what the default policy allowed", () => {
@@ -229,7 +291,7 @@ describe("callers elsewhere", () => {
 test("with provisionedConcurrency, callers, the schedule and the output use the alias", () => {
   const { stack, broker } = build(() => ({ provisionedConcurrency: 2 }));
   broker.connect(caller(stack));
-  const live = { "Fn::Join": ["", [arnOf("BrokerFunction"), ":live"]] };
+  const live = { Ref: expect.stringMatching(/^BrokerFunctionAliaslive/) };
   expect(all(stack, "AWS::Lambda::Alias")).toMatchObject([
     { Name: "live", ProvisionedConcurrencyConfig: { ProvisionedConcurrentExecutions: 2 } },
   ]);
@@ -293,4 +355,18 @@ test.each([
   ["provisionedConcurrency cannot be 0", () => ({ provisionedConcurrency: 0 })],
 ])("synthesis fails with: %s", (message, props) => {
   expect(() => build(props)).toThrow(message);
+});
+
+test.each([
+  [
+    "signingKeys[0]",
+    (scope) => ({ signingKeys: [{ id: "A", kid: StringParameter.valueForStringParameter(scope, "kid") }] }),
+  ],
+  ["secret", (scope) => ({ secret: new Secret(scope, "S") })],
+  ["issuerId", () => ({ issuerId: "{{resolve:ssm:issuer}}" })],
+])("with provisionedConcurrency, a %s that could change under the alias gets a warning", (name, props) => {
+  const warned = (provisionedConcurrency, more) =>
+    warnings(build((scope) => ({ provisionedConcurrency, ...more(scope) })).stack);
+  expect(warned(1, props)).toContain(`a new value of ${name} publishes no version`);
+  expect([warned(undefined, props), warned(1, () => ({}))]).toEqual(["", ""]);
 });

@@ -1,0 +1,56 @@
+import { ArnFormat, Stack } from "aws-cdk-lib";
+import { PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { CfnKey, type IKey } from "aws-cdk-lib/aws-kms";
+import type { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { differs, warn } from "../shared/environment.js";
+import { aliasNameOf } from "../shared/kms-key.js";
+
+function checkStorageKey(scope: Construct, key: IKey): void {
+  const { region } = Stack.of(scope);
+  const resource = key.node.defaultChild;
+  if (aliasNameOf(key))
+    throw invalidSetting("storageKey is an alias.", "Pass the key itself: CloudWatch Logs takes no alias.");
+  if (differs(key.env.region, region)) {
+    throw invalidSetting(`storageKey is in ${key.env.region}.`, `Use a key in this stack's region, ${region}.`);
+  }
+  if (
+    CfnKey.isCfnKey(resource) &&
+    (differs(resource.keySpec, "SYMMETRIC_DEFAULT") || differs(resource.keyUsage, "ENCRYPT_DECRYPT"))
+  ) {
+    throw invalidSetting(`storageKey is a ${resource.keySpec} key.`, "Use a symmetric key for encryption.");
+  }
+}
+
+/** Refuses a key that could not encrypt the broker's data, and admits CloudWatch Logs to it. CDK's `LogGroup` does not. */
+export function prepareStorageKey(scope: Construct, key: IKey): void {
+  checkStorageKey(scope, key);
+  const stack = Stack.of(scope);
+  // Naming the log group would make it and the key depend on each other.
+  const logGroups = stack.formatArn({
+    service: "logs",
+    resource: "log-group",
+    resourceName: "*",
+    arnFormat: ArnFormat.COLON_RESOURCE_NAME,
+  });
+  const statement = new PolicyStatement({
+    actions: [
+      "kms:Decrypt",
+      "kms:DescribeKey",
+      "kms:Encrypt",
+      "kms:GenerateDataKey",
+      "kms:GenerateDataKeyWithoutPlaintext",
+      "kms:ReEncryptFrom",
+      "kms:ReEncryptTo",
+    ],
+    principals: [new ServicePrincipal(`logs.${stack.region}.amazonaws.com`)],
+    resources: ["*"],
+    conditions: { ArnLike: { "kms:EncryptionContext:aws:logs:arn": logGroups } },
+  });
+  if (key.addToResourcePolicy(statement).statementAdded) return;
+  warn(
+    scope,
+    "storageKeyOutOfReach",
+    "The policy of storageKey is out of reach. It must admit CloudWatch Logs, or the deploy fails.",
+  );
+}

@@ -1,0 +1,13 @@
+import { RemovalPolicy } from "aws-cdk-lib";
+import type { IKey } from "aws-cdk-lib/aws-kms";
+import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
+import type { Construct } from "constructs";
+
+/** A log group that outlasts its stack. */
+export function createLogGroup(scope: Construct, retention = RetentionDays.ONE_YEAR, encryptionKey?: IKey): LogGroup {
+  return new LogGroup(scope, "Logs", {
+    retention,
+    encryptionKey,
+    removalPolicy: RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE,
+  });
+}

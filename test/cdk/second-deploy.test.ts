@@ -1,0 +1,104 @@
+import { generateKeyPairSync } from "node:crypto";
+import { Duration, Stack } from "aws-cdk-lib";
+import { Vpc } from "aws-cdk-lib/aws-ec2";
+import { Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { Key } from "aws-cdk-lib/aws-kms";
+import { Topic } from "aws-cdk-lib/aws-sns";
+import { expect, test } from "vitest";
+import { D1CardKeys, D1LoginKeys, D1TokenBroker } from "../../infra/cdk/index.js";
+import { caller, HERE, newApp, REQUIRED } from "../support/cdk.js";
+
+const ids = (...names) => names.map((id) => ({ id }));
+const thalesKey = (kid) => ({
+  kid,
+  publicKey: generateKeyPairSync("ec", { namedCurve: "P-256" }).publicKey.export({ format: "pem", type: "spki" }),
+});
+
+/** The templates of a stack with all three constructs, and of a stack with their caller. */
+function synthesize({ broker = (_stack) => ({}), cards = {}, login = {}, metrics = false } = {}) {
+  const app = newApp();
+  const [stack, callers] = ["Broker", "Callers"].map((id) => new Stack(app, id, { env: HERE }));
+  const role = new Role(callers, "Role", {
+    assumedBy: new ServicePrincipal("lambda.amazonaws.com"),
+    roleName: "cards",
+  });
+  const fn = caller(callers, { role });
+  new D1TokenBroker(stack, "Broker", { ...REQUIRED, ...broker(stack) }).connect(fn, { metrics });
+  new D1CardKeys(stack, "CardKeys", cards).connect(fn, { decrypt: true });
+  new D1LoginKeys(stack, "LoginKeys", { issuerId: "DemoBank01", audience: "a", scope: "s", ...login }).connect(fn);
+  const assembly = app.synth();
+  return { broker: assembly.getStackByName("Broker").template, callers: assembly.getStackByName("Callers").template };
+}
+
+/** Whether a callers' template finds every export that it imports. CloudFormation refuses a deploy that would end that. */
+function fits(callers, broker) {
+  const exported = Object.values(broker.Outputs).map(({ Export }) => Export?.Name);
+  const imported = [...JSON.stringify(callers).matchAll(/"Fn::ImportValue":"([^"]+)"/g)].map(([, name]) => name);
+  expect(imported.length).toBeGreaterThan(3);
+  return imported.every((name) => exported.includes(name));
+}
+
+function workingOrders(before, after) {
+  return [
+    fits(before.callers, after.broker) && "broker first",
+    fits(after.callers, before.broker) && "callers first",
+  ].filter(Boolean);
+}
+
+/** What holds data, with the properties whose change would replace it. */
+function stores({ broker }) {
+  const kept = Object.entries(broker.Resources).filter(([, { Type }]) => /Secret$|LogGroup|Table|KMS::Key/.test(Type));
+  const fixed = ["Name", "LogGroupName", "TableName", "KeySchema", "KeySpec", "KeyUsage", "MultiRegion"];
+  return Object.fromEntries(kept.map(([id, { Properties }]) => [id, fixed.map((name) => Properties[name])]));
+}
+
+const withBroker = (props) => ({ broker: (stack) => (typeof props === "function" ? props(stack) : props) });
+const vpc = (stack) =>
+  Vpc.fromVpcAttributes(stack, "Vpc", { vpcId: "vpc-1", availabilityZones: ["a"], privateSubnetIds: ["subnet-1"] });
+
+test.each([
+  ["a new signing key", withBroker({ signingKeys: ids("Next", "Initial") })],
+  ["alarmTopic and dashboard", withBroker((stack) => ({ alarmTopic: new Topic(stack, "T"), dashboard: true }))],
+  [
+    "sharedCache and the timing props",
+    withBroker({ sharedCache: true, renewBefore: Duration.minutes(10), memorySize: 512 }),
+  ],
+  ["vpc", withBroker((stack) => ({ vpc: vpc(stack) }))],
+  ["metrics", { metrics: true }],
+  ["a new key of Thales's", { cards: { encryptionKey: thalesKey("next") } }],
+])("%s can be added and removed in either order", (_, change) => {
+  const [plain, changed] = [synthesize(), synthesize(change)];
+  const either = ["broker first", "callers first"];
+  expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([either, either]);
+  expect(stores(changed)).toMatchObject(stores(plain));
+});
+
+// As the manual says: to add, deploy as usual. To remove, deploy the callers first, or CloudFormation refuses.
+test.each([
+  ["provisionedConcurrency", withBroker({ provisionedConcurrency: 1 })],
+  ["a card key", { cards: { decryptionKeys: ids("Initial", "Next") } }],
+  ["a login key", { login: { signingKeys: ids("Initial", "Next") } }],
+  ["storageKey", withBroker((stack) => ({ storageKey: new Key(stack, "Storage") }))],
+])("%s is added with the broker's stack first, and removed with the callers' first", (_, change) => {
+  const [plain, changed] = [synthesize(), synthesize(change)];
+  expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([["broker first"], ["callers first"]]);
+  expect(stores(changed)).toMatchObject(stores(plain));
+});
+
+test("the rotations end with the callers first, and no step takes a login key from a caller that signs with it", () => {
+  const step = (...names) =>
+    synthesize({ cards: { decryptionKeys: ids(...names) }, login: { signingKeys: ids(...names) } });
+  const [added, swapped, done] = [step("Initial", "Next"), step("Next", "Initial"), step("Next")];
+  expect([workingOrders(added, swapped).length, workingOrders(swapped, done)]).toEqual([2, ["callers first"]]);
+  const policyOf = ({ callers }) => Object.values(callers.Resources).find(({ Type }) => Type === "AWS::IAM::Policy");
+  const signable = (pair) =>
+    policyOf(pair).Properties.PolicyDocument.Statement.find(({ Action }) => Action === "kms:Sign").Resource;
+  expect(signable(swapped).toReversed()).toEqual(signable(added));
+  expect(signable(swapped)[0]).toEqual(signable(done));
+});
+
+test("setting storageKey later replaces neither secret, logs nor table", () => {
+  const before = synthesize(withBroker({ sharedCache: true }));
+  const after = synthesize(withBroker((stack) => ({ sharedCache: true, storageKey: new Key(stack, "Storage") })));
+  expect(stores(after)).toMatchObject(stores(before));
+});
