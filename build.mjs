@@ -62,6 +62,7 @@ const bundles = [
   ]),
   ["infra/cdk/index.ts", "cdk/index.cjs", withOwnPath],
   ["infra/cdk/app/index.ts", "app/index.cjs", withOwnPath],
+  ["infra/cdk/app/template.ts", "app/template.cjs", withOwnPath],
   ["infra/emulator/index.ts", "emulator/index.cjs", withOwnPath],
   ["infra/emulator/aws/runtime.ts", "emulator/runtime.cjs", library],
   ["infra/cli/index.ts", "cli/index.cjs", withOwnPath],

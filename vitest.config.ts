@@ -11,7 +11,8 @@ const FILES = {
 export default defineConfig(({ mode }) => ({
   test: {
     include: [FILES[mode] ?? "test/**/*.test.ts"],
-    env: { LONG_TESTS: String(mode === "long") },
+    // CDK's own look at the schemas takes seconds for each file. One test, and the package's checks, do it instead.
+    env: { LONG_TESTS: String(mode === "long"), CDK_VALIDATION: String(mode === "package") },
     setupFiles: ["test/support/offline.ts"],
     // Tests start real processes whose timeouts are real. Most of their time is waiting, but more would compete.
     maxWorkers: mode === "package" ? 1 : 2,

@@ -1,35 +1,25 @@
-import { type App, CfnOutput, Duration, RemovalPolicy, Stack } from "aws-cdk-lib";
+import { Annotations, type App, CfnOutput, Duration, RemovalPolicy, Stack, type StackProps } from "aws-cdk-lib";
+import { SecurityGroup, Subnet, Vpc } from "aws-cdk-lib/aws-ec2";
+import { Key } from "aws-cdk-lib/aws-kms";
 import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import { Topic } from "aws-cdk-lib/aws-sns";
 import { Construct } from "constructs";
 import {
   checkEnvironment,
+  checkKeyArn,
   checkRenewBeforeSeconds,
   checkRequestEncoding,
   invalidSetting,
 } from "../../../lambda/core/settings.js";
 import { D1TokenBroker } from "../broker/d1-token-broker.js";
 import { createBuiltFunction } from "../shared/built-function.js";
+import { warn } from "../shared/environment.js";
 import { createFunctionRole } from "../shared/function-role.js";
+import { addCallerOutputs } from "./caller-outputs.js";
+import { Settings } from "./context.js";
+import { addCardKeys, addLoginKeys, keyList } from "./key-settings.js";
 
-function optional(app: App, name: string): string | undefined {
-  const value: unknown = app.node.tryGetContext(name);
-  return value === undefined || value === "" ? undefined : String(value);
-}
-
-function required(app: App, name: string, example: string): string {
-  const value = optional(app, name);
-  if (value === undefined) throw invalidSetting(`The context value ${name} is missing.`, `Add -c ${name}=${example}.`);
-  return value;
-}
-
-function flag(app: App, name: string): boolean {
-  const value = optional(app, name) ?? "false";
-  if (value === "true" || value === "false") return value === "true";
-  throw invalidSetting(`The context value ${name} is neither true nor false.`, `Use -c ${name}=true, or leave it out.`);
-}
-
-function addExample(stack: Stack, broker: D1TokenBroker): void {
+function addExample(stack: Stack, broker: D1TokenBroker, metrics: boolean): void {
   const scope = new Construct(stack, "Example");
   const logGroup = new LogGroup(scope, "Logs", {
     retention: RetentionDays.ONE_MONTH,
@@ -42,38 +32,62 @@ function addExample(stack: Stack, broker: D1TokenBroker): void {
     memorySize: 512,
     timeout: Duration.seconds(25),
   });
-  broker.connect(caller, { metrics: flag(stack.node.root as App, "metrics") });
+  broker.connect(caller, { metrics });
   new CfnOutput(scope, "FunctionName", { value: caller.functionName, description: "The example caller" });
 }
 
-/** The stack that `cdk.json` deploys, configured by context values. */
-export function createAppStack(app: App): Stack {
-  const issuerId = required(app, "issuerId", "<the issuerId or aggregatorId from Thales>");
-  const environment = checkEnvironment("environment", required(app, "environment", "sandbox (or production)"));
-  const requestEncoding = optional(app, "requestEncoding");
-  const renewBefore = optional(app, "renewBeforeSeconds");
-  const provisioned = optional(app, "provisionedConcurrency");
-  const alarmTopicArn = optional(app, "alarmTopicArn");
+/** A function needs only its subnets, so nothing is looked up and no credentials are needed. */
+function networkOf(stack: Stack, app: Settings) {
+  const settings = app.group("vpc", ["vpcId", "subnetIds", "securityGroupIds"]);
+  if (!settings) return {};
+  const vpcId = settings.required("vpcId", "the VPC's id");
+  const subnetIds = settings.list("subnetIds");
+  if (!subnetIds?.length)
+    throw invalidSetting("The context value vpc.subnetIds is missing.", "List private subnets with a route to D1.");
+  const subnets = subnetIds.map((id, index) => Subnet.fromSubnetId(stack, `Subnet${index}`, id));
+  for (const subnet of subnets) Annotations.of(subnet).acknowledgeWarning("@aws-cdk/aws-ec2:noSubnetRouteTableId");
+  return {
+    vpc: Vpc.fromVpcAttributes(stack, "Vpc", { vpcId, availabilityZones: ["unused"] }),
+    vpcSubnets: { subnets },
+    securityGroups: settings
+      .list("securityGroupIds")
+      ?.map((id, index) => SecurityGroup.fromSecurityGroupId(stack, `SecurityGroup${index}`, id)),
+  };
+}
 
-  const stack = new Stack(app, optional(app, "stackName") ?? `d1-token-broker-${environment}`);
+/** The stack that `cdk.json` deploys, configured by context values. `saved` are those that stand in that file. */
+export function createAppStack(app: App, saved: Readonly<Record<string, unknown>> = {}, props?: StackProps): Stack {
+  const settings = Settings.of(app);
+  const optional = <T>(name: string, read: (name: string, text: string) => T) => {
+    const text = settings.text(name);
+    return text === undefined ? undefined : read(name, text);
+  };
+  const issuerId = settings.required("issuerId", "the issuerId or aggregatorId from Thales");
+  const environment = checkEnvironment("environment", settings.required("environment", '"sandbox" or "production"'));
+
+  const stack = new Stack(app, settings.text("stackName") ?? `d1-token-broker-${environment}`, props);
+  for (const { name, message } of settings.unsaved(saved)) warn(stack, `${name}NotSaved`, message);
   const broker = new D1TokenBroker(stack, "Broker", {
     issuerId,
     environment,
-    signingKeys: optional(app, "signingKeys")
-      ?.split(",")
-      .map((id) => ({ id: id.trim() })),
-    subject: optional(app, "subject"),
-    requestEncoding:
-      requestEncoding === undefined ? undefined : checkRequestEncoding("requestEncoding", requestEncoding),
-    renewBefore:
-      renewBefore === undefined
-        ? undefined
-        : Duration.seconds(checkRenewBeforeSeconds("renewBeforeSeconds", renewBefore)),
-    provisionedConcurrency: provisioned === undefined ? undefined : Number(provisioned),
-    sharedCache: flag(app, "sharedCache"),
-    dashboard: flag(app, "dashboard"),
-    alarmTopic: alarmTopicArn === undefined ? undefined : Topic.fromTopicArn(stack, "AlarmTopic", alarmTopicArn),
+    signingKeys: keyList(settings.list("signingKeys")),
+    subject: settings.text("subject"),
+    requestEncoding: optional("requestEncoding", checkRequestEncoding),
+    renewBefore: optional("renewBeforeSeconds", (name, text) => Duration.seconds(checkRenewBeforeSeconds(name, text))),
+    provisionedConcurrency: optional("provisionedConcurrency", (_, text) => Number(text)),
+    sharedCache: settings.flag("sharedCache"),
+    dashboard: settings.flag("dashboard"),
+    alarmTopic: optional("alarmTopicArn", (_, arn) => Topic.fromTopicArn(stack, "AlarmTopic", arn)),
+    storageKey: optional("storageKeyArn", (name, arn) => Key.fromKeyArn(stack, "StorageKey", checkKeyArn(name, arn))),
+    ...networkOf(stack, settings),
   });
-  if (flag(app, "example")) addExample(stack, broker);
+  const metrics = settings.flag("metrics");
+  addCallerOutputs(stack, "Caller", {
+    variables: broker.variables({ metrics }),
+    grant: (role) => broker.grantCalls(role),
+  });
+  addCardKeys(stack, settings);
+  addLoginKeys(stack, settings, issuerId);
+  if (settings.flag("example")) addExample(stack, broker, metrics);
   return stack;
 }

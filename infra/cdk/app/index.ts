@@ -1,9 +1,10 @@
 import { App } from "aws-cdk-lib";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { createAppStack } from "./app-stack.js";
+import { readSaved } from "./context.js";
 
 try {
-  createAppStack(new App());
+  createAppStack(new App(), readSaved("cdk.json"));
 } catch (error) {
   if (!(error instanceof D1BrokerError)) throw error;
   console.error(error.message);

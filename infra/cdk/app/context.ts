@@ -1,0 +1,118 @@
+import { existsSync, readFileSync } from "node:fs";
+import { isDeepStrictEqual } from "node:util";
+import type { App } from "aws-cdk-lib";
+import { decodeText } from "../../../lambda/core/identity/formats/index.js";
+import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/outside-data.js";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+
+/** A deploy that leaves one of these out replaces a key, stops card calls, or silences the alarms. */
+const HARMFUL_TO_LOSE = [
+  "stackName",
+  "signingKeys",
+  "subject",
+  "requestEncoding",
+  "renewBeforeSeconds",
+  "provisionedConcurrency",
+  "sharedCache",
+  "metrics",
+  "alarmTopicArn",
+  "storageKeyArn",
+  "vpc",
+  "cardKeys",
+  "loginKeys",
+];
+
+/** Reads a file that a setting names, however an editor has saved it. */
+export function readText(path: string): string {
+  try {
+    return decodeText(readFileSync(path));
+  } catch (error) {
+    throw invalidSetting(
+      `${printable(path)} cannot be read (${errorName(error)}).`,
+      "Give the path from the folder of cdk.json.",
+    );
+  }
+}
+
+/** The context values in a cdk.json, if there is one. */
+export function readSaved(path: string): Record<string, unknown> {
+  if (!existsSync(path)) return {};
+  const json = parseJson(readText(path));
+  if (isRecord(json)) return isRecord(json.context) ? json.context : {};
+  throw invalidSetting(`${path} is not a JSON object.`, "Check its commas and quotes. JSON has no comments.");
+}
+
+/** Settings by name. `-c` gives each as text, while cdk.json can also hold lists, objects, numbers and flags. */
+export class Settings {
+  readonly #get: (name: string) => unknown;
+  readonly #prefix: string;
+
+  constructor(get: (name: string) => unknown, prefix = "") {
+    this.#get = (name) => (get(name) === "" ? undefined : (get(name) ?? undefined));
+    this.#prefix = prefix;
+  }
+
+  static of(app: App): Settings {
+    return new Settings((name) => app.node.tryGetContext(name));
+  }
+
+  text(name: string): string | undefined {
+    const value = this.#get(name);
+    if (typeof value === "object") throw this.#refuse(name, "is not text", "Write it in quotes.");
+    return value === undefined ? undefined : String(value);
+  }
+
+  required(name: string, what: string): string {
+    const value = this.text(name);
+    if (value === undefined) throw this.#refuse(name, "is missing", `Set it to ${what}, in the context of cdk.json.`);
+    return value;
+  }
+
+  flag(name: string): boolean {
+    const value = this.text(name) ?? "false";
+    if (value === "true" || value === "false") return value === "true";
+    throw this.#refuse(name, "is neither true nor false", "Set it to true, or leave it out.");
+  }
+
+  list(name: string): string[] | undefined {
+    const value = this.#get(name);
+    const items: unknown =
+      typeof value === "string" ? (value.startsWith("[") ? parseJson(value) : value.split(",")) : value;
+    if (value === undefined) return undefined;
+    if (Array.isArray(items) && items.every((item) => typeof item === "string"))
+      return items.map((item) => item.trim());
+    throw this.#refuse(name, "is not a list of text", 'Write it like ["Next", "Initial"].');
+  }
+
+  /** An object with some of these fields. `true` stands for one with none. */
+  group(name: string, fields: readonly string[]): Settings | undefined {
+    const given = this.#get(name);
+    const value = typeof given === "string" ? parseJson(given) : given;
+    if (given === undefined || value === false) return undefined;
+    const fix = `Its fields are ${fields.join(", ")}.`;
+    if (value !== true && !isRecord(value)) throw this.#refuse(name, "is not a JSON object", fix);
+    const unknown = Object.keys(value).find((field) => !fields.includes(field));
+    if (unknown) throw this.#refuse(name, `has no field ${printable(unknown, 40)}`, fix);
+    return new Settings((field) => (value === true ? undefined : value[field]), `${this.#prefix}${name}.`);
+  }
+
+  /** A warning for each setting that the next deploy would lose, because `saved` does not have it. */
+  unsaved(saved: Readonly<Record<string, unknown>>): { name: string; message: string }[] {
+    const isSaved = (name: string, value: unknown) =>
+      [value, parseJson(String(value)), String(value).split(",")].some((form) =>
+        isDeepStrictEqual(form, saved[name] ?? false),
+      ) ||
+      (typeof value !== "object" && String(value) === saved[name]);
+    return HARMFUL_TO_LOSE.flatMap((name) => {
+      const value = this.#get(name);
+      if (value === undefined || isSaved(name, value)) return [];
+      const shown = printable(typeof value === "string" ? value : JSON.stringify(value));
+      const message = `${name}=${shown} is not in cdk.json, so a deploy without this -c flag would undo it. Put it in the context of cdk.json.`;
+      return [{ name, message }];
+    });
+  }
+
+  #refuse(name: string, problem: string, fix: string): Error {
+    return invalidSetting(`The context value ${this.#prefix}${name} ${problem}.`, fix);
+  }
+}

@@ -1,0 +1,53 @@
+import { Duration, type Stack } from "aws-cdk-lib";
+import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
+import { invalidSetting, matching } from "../../../lambda/core/settings.js";
+import { D1CardKeys } from "../card-keys/d1-card-keys.js";
+import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
+import { addCallerOutputs } from "./caller-outputs.js";
+import { readText, type Settings } from "./context.js";
+
+const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "the ARN of an IAM role");
+
+export const keyList = (ids: readonly string[] | undefined) => ids?.map((id) => ({ id }));
+
+export function addCardKeys(stack: Stack, app: Settings): void {
+  const settings = app.group("cardKeys", ["thalesKeyFile", "thalesKid", "decryptionKeys", "multiRegion"]);
+  if (!settings) return;
+  const kid = settings.text("thalesKid");
+  const file =
+    kid === undefined ? settings.text("thalesKeyFile") : settings.required("thalesKeyFile", "the file with that key");
+  const keys = new D1CardKeys(stack, "CardKeys", {
+    encryptionKey: file === undefined ? undefined : { kid, publicKey: readText(file) },
+    decryptionKeys: keyList(settings.list("decryptionKeys")),
+    multiRegion: settings.flag("multiRegion"),
+  });
+  const decrypt = keys.decryptionKeys.length > 0;
+  addCallerOutputs(stack, "Card", {
+    variables: keys.variables({ decrypt }),
+    grant: decrypt ? (role) => keys.grantDecrypt(role) : undefined,
+  });
+}
+
+export function addLoginKeys(stack: Stack, app: Settings, issuerId: string): void {
+  const fields = ["audience", "scope", "roleArns", "issuerId", "signingKeys", "lifeSeconds", "requireBinding"];
+  const settings = app.group("loginKeys", fields);
+  if (!settings) return;
+  const lifeSeconds = settings.text("lifeSeconds");
+  const keys = new D1LoginKeys(stack, "LoginKeys", {
+    issuerId: settings.text("issuerId") ?? issuerId,
+    audience: settings.required("audience", "the audience from Thales"),
+    scope: settings.required("scope", "the scopes agreed with Thales"),
+    signingKeys: keyList(settings.list("signingKeys")),
+    tokenLife:
+      lifeSeconds === undefined ? undefined : Duration.seconds(checkLifeSeconds("loginKeys.lifeSeconds", lifeSeconds)),
+    requireBinding: settings.flag("requireBinding"),
+  });
+  const roleArns = (settings.list("roleArns") ?? []).map((arn) => checkRoleArn("loginKeys.roleArns", arn));
+  if (!roleArns.length) {
+    throw invalidSetting(
+      "The context value loginKeys.roleArns is missing.",
+      "List the roles that mint: the key denies all others.",
+    );
+  }
+  addCallerOutputs(stack, "Login", { variables: keys.variables(), grant: (role) => keys.grantMint(role), roleArns });
+}

@@ -1,0 +1,98 @@
+import { readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import {
+  App,
+  Aspects,
+  Aws,
+  CfnCondition,
+  CfnParameter,
+  type FileAssetLocation,
+  type FileAssetSource,
+  Fn,
+  type ISynthesisSession,
+  type Stack,
+  StackSynthesizer,
+  Validations,
+} from "aws-cdk-lib";
+import { CfnRole } from "aws-cdk-lib/aws-iam";
+import { zipSync } from "fflate";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { createAppStack } from "./app-stack.js";
+import { Settings } from "./context.js";
+
+const BUCKET = "CodeBucket";
+
+/** Lambda must be able to read each file, and the same code must make the same zip. */
+const ZIP_ENTRY = { os: 3, attrs: 0o100644 * 2 ** 16, mtime: "2020-01-01T12:00:00" };
+
+/** Takes the function's code from a bucket that a parameter names, so that the account needs no bootstrap. */
+class ParameterSynthesizer extends StackSynthesizer {
+  asset?: { readonly folder: string; readonly zipName: string };
+
+  addFileAsset({ fileName = "", sourceHash }: FileAssetSource): FileAssetLocation {
+    this.asset = { folder: fileName, zipName: `d1-token-broker-${sourceHash.slice(0, 16)}.zip` };
+    const [bucketName, objectKey] = [Fn.ref(BUCKET), this.asset.zipName];
+    const s3ObjectUrl = `s3://${bucketName}/${objectKey}`;
+    return { bucketName, objectKey, s3ObjectUrl, httpUrl: s3ObjectUrl };
+  }
+
+  addDockerImageAsset(): never {
+    throw new TypeError("The template has no image.");
+  }
+
+  synthesize(session: ISynthesisSession): void {
+    this.synthesizeTemplate(session);
+    this.emitArtifact(session);
+  }
+}
+
+function addParameters(stack: Stack): void {
+  new CfnParameter(stack, BUCKET, {
+    description: "The bucket, in this stack's region, that holds the zip at its top level",
+    minLength: 3,
+  });
+  const { valueAsString: arn } = new CfnParameter(stack, "PermissionsBoundary", {
+    description: "The ARN of a policy to bound the stack's roles with, or nothing",
+    default: "",
+    allowedPattern: "(arn:[a-z-]+:iam::[a-z0-9]+:policy/.+)?",
+  });
+  const { logicalId } = new CfnCondition(stack, "HasPermissionsBoundary", {
+    expression: Fn.conditionNot(Fn.conditionEquals(arn, "")),
+  });
+  Validations.of(stack).acknowledge({
+    id: "CloudFormation-Validate::W1030",
+    reason: "An empty boundary is never used: the condition leaves it out.",
+  });
+  Aspects.of(stack).add({
+    visit(node) {
+      if (CfnRole.isCfnRole(node)) node.permissionsBoundary = Fn.conditionIf(logicalId, arn, Aws.NO_VALUE).toString();
+    },
+  });
+}
+
+function zipFolder(folder: string): Uint8Array {
+  const paths = readdirSync(folder, { recursive: true, encoding: "utf8" }).filter((path) =>
+    statSync(join(folder, path)).isFile(),
+  );
+  const files = paths.sort().map((path) => [path.replaceAll("\\", "/"), readFileSync(join(folder, path))]);
+  return zipSync(Object.fromEntries(files), ZIP_ENTRY);
+}
+
+/** The app's stack as a template that needs no CDK, with its function's code. `outdir` is for scratch. */
+export function plainTemplate(context: Record<string, unknown>, saved: Record<string, unknown>, outdir: string) {
+  const app = new App({ outdir, context, analyticsReporting: false, autoSynth: false });
+  if (Settings.of(app).flag("example")) {
+    throw invalidSetting("The template has no room for the example function.", "Leave the context value example out.");
+  }
+  const synthesizer = new ParameterSynthesizer();
+  const stack = createAppStack(app, saved, { synthesizer, description: "Gets and holds the Thales D1 access token" });
+  addParameters(stack);
+  const { template, messages } = app.synth().getStackArtifact(stack.artifactId);
+  const { folder = "", zipName = "" } = synthesizer.asset ?? {};
+  return {
+    json: `${JSON.stringify(template, undefined, 1)}\n`,
+    zipName,
+    zip: zipFolder(join(outdir, folder)),
+    warnings: messages.filter(({ level }) => level !== "info").map(({ entry }) => String(entry.data)),
+  };
+}

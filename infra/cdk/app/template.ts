@@ -1,0 +1,65 @@
+// npm run template -- --out DIR [-c name=value ...]
+import { mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { parseArgs } from "node:util";
+import { D1BrokerError } from "../../../lambda/core/errors.js";
+import { attempt, errorName, printable } from "../../../lambda/core/outside-data.js";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { readSaved } from "./context.js";
+import { plainTemplate } from "./plain-template.js";
+
+const USAGE = "Run `npm run template -- --out DIR`. The settings come from cdk.json, and from any -c name=value.";
+
+/** CloudFormation takes a larger template only from S3. */
+const MAX_INLINE_BYTES = 51_200;
+
+function readArguments(): { out: string; flags: Record<string, string> } {
+  const options = { out: { type: "string" }, context: { type: "string", short: "c", multiple: true } } as const;
+  const { out, context = [] } = attempt(() => parseArgs({ options }).values) ?? {};
+  const pairs = context.map((flag) => /^([^=]+)=(.*)$/s.exec(flag)?.slice(1));
+  if (!out || pairs.includes(undefined)) throw invalidSetting("The command line is wrong.", USAGE);
+  // npm runs a script in the package's folder, wherever it was started.
+  return { out: resolve(process.env.INIT_CWD ?? ".", out), flags: Object.fromEntries(pairs as string[][]) };
+}
+
+/** The template is replaced last but for the old zips, so a folder always has the zip that its template names. */
+function save(out: string, { json, zip, zipName }: ReturnType<typeof plainTemplate>): void {
+  const replace = (name: string, content: string | Uint8Array) => {
+    writeFileSync(join(out, `${name}.part`), content);
+    renameSync(join(out, `${name}.part`), join(out, name));
+  };
+  try {
+    mkdirSync(out, { recursive: true });
+    replace(zipName, zip);
+    replace("template.json", json);
+    const stale = readdirSync(out).filter(
+      (name) => /^d1-token-broker-[0-9a-f]{16}\.zip$/.test(name) && name !== zipName,
+    );
+    for (const name of stale) rmSync(join(out, name));
+  } catch (error) {
+    throw invalidSetting(
+      `${printable(out)} cannot be written (${errorName(error)}).`,
+      "Give --out a folder that you may write.",
+    );
+  }
+}
+
+const scratch = mkdtempSync(join(tmpdir(), "d1-template-"));
+try {
+  const { out, flags } = readArguments();
+  const saved = readSaved("cdk.json");
+  const built = plainTemplate({ ...saved, ...flags }, saved, scratch);
+  save(out, built);
+  for (const warning of built.warnings) console.error(`Warning: ${warning}`);
+  if (Buffer.byteLength(built.json) > MAX_INLINE_BYTES) {
+    console.error(`Warning: the template is over ${MAX_INLINE_BYTES} bytes, so CloudFormation takes it only from S3.`);
+  }
+  console.log(`${join(out, "template.json")}\n${join(out, built.zipName)}`);
+} catch (error) {
+  if (!(error instanceof D1BrokerError)) throw error;
+  console.error(error.message);
+  process.exitCode = 1;
+} finally {
+  rmSync(scratch, { recursive: true, force: true });
+}

@@ -1,0 +1,148 @@
+import { generateKeyPairSync } from "node:crypto";
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { CompositeEngine, TemplateContent } from "@aws/cloudformation-validate";
+import { Template } from "aws-cdk-lib/assertions";
+import { unzipSync } from "fflate";
+import { afterAll, expect, test } from "vitest";
+import { createAppStack } from "../../../infra/cdk/app/app-stack.js";
+import { plainTemplate } from "../../../infra/cdk/app/plain-template.js";
+import { KEY_ARN, newApp, REQUIRED, warnings } from "../../support/cdk.js";
+import { runProgram } from "../../support/cli.js";
+import { startStack, temporaryFolder } from "../../support/stack.js";
+
+const engine = new CompositeEngine();
+afterAll(() => engine.free());
+
+const schemaErrors = (json) =>
+  engine
+    .validateTemplate(new TemplateContent(json))
+    .diagnostics.filter(({ severity }) => /fatal|error/i.test(severity))
+    .map(({ ruleId, message }) => `${ruleId} ${message}`);
+
+const ROLE = "arn:aws:iam::123456789012:role/login";
+
+function everything() {
+  const thalesKeyFile = join(temporaryFolder(), "thales.pem");
+  const pem = generateKeyPairSync("ec", { namedCurve: "P-256" }).publicKey.export({ format: "pem", type: "spki" });
+  writeFileSync(thalesKeyFile, Buffer.from(`\ufeff${pem}`, "utf16le"));
+  return {
+    ...REQUIRED,
+    signingKeys: ["Next", "Initial"],
+    provisionedConcurrency: 1,
+    sharedCache: true,
+    dashboard: true,
+    metrics: true,
+    alarmTopicArn: "arn:aws:sns:eu-west-1:123456789012:pager",
+    storageKeyArn: `${KEY_ARN}5678-1234-1234-1234-123456789012`,
+    vpc: { vpcId: "vpc-0a1b2c3d", subnetIds: ["subnet-0a1b2c3d"] },
+    cardKeys: { thalesKeyFile, thalesKid: "t" },
+    loginKeys: { audience: "a", scope: "s", roleArns: [ROLE] },
+  };
+}
+
+/** An output's JSON, with each reference replaced by its logical ID. */
+function output({ Outputs }, name) {
+  const flat = (value) =>
+    typeof value === "string"
+      ? value
+      : (value["Fn::Join"]?.[1].map(flat).join("") ?? value.Ref ?? value["Fn::GetAtt"][0]);
+  return JSON.parse(flat(Outputs[name].Value));
+}
+
+test("the command writes a template that fits inline and one zip, which runs on the emulator", async () => {
+  const cwd = temporaryFolder();
+  writeFileSync(join(cwd, "cdk.json"), JSON.stringify({ context: { issuerId: "DemoBank01" } }));
+  writeFileSync(join(cwd, `d1-token-broker-${"0".repeat(16)}.zip`), "");
+  const args = [resolve("dist/app/template.cjs"), "--out", ".", "-c", "environment=sandbox", "-c", "subject=audit"];
+  const { code, stderr } = await runProgram(process.execPath, args, {
+    cwd,
+    env: { INIT_CWD: cwd, CDK_VALIDATION: "true" },
+  });
+  expect([code, stderr]).toEqual([0, expect.stringMatching(/^Warning: subject=audit is not in cdk.json[^\n]*\n$/)]);
+
+  const json = readFileSync(join(cwd, "template.json"), "utf8");
+  const { Resources, Parameters } = JSON.parse(json);
+  const { Code } = Object.values(Resources).find(({ Type }) => Type === "AWS::Lambda::Function").Properties;
+  expect([readdirSync(cwd), Code.S3Bucket]).toEqual([["cdk.json", Code.S3Key, "template.json"], { Ref: "CodeBucket" }]);
+  expect([Object.keys(Parameters), json.length < 51_200, schemaErrors(json)]).toEqual([
+    ["CodeBucket", "PermissionsBoundary"],
+    true,
+    [],
+  ]);
+  expect(json).not.toMatch(/bootstrap|Custom::|CustomResource|CDKMetadata/i);
+
+  const directory = temporaryFolder();
+  for (const [name, bytes] of Object.entries(unzipSync(readFileSync(join(cwd, Code.S3Key))))) {
+    mkdirSync(dirname(join(directory, name)), { recursive: true });
+    writeFileSync(join(directory, name), bytes);
+  }
+  const { redeploy, invoke } = await startStack();
+  await redeploy({}, { directory });
+  expect((await invoke({ action: "diagnose" })).ok).toBe(true);
+});
+
+test("with every setting it is valid, has CDK's logical IDs, bounds each role, and tells callers what they need", () => {
+  const context = everything();
+  const { json } = plainTemplate(context, context, temporaryFolder());
+  const template = JSON.parse(json);
+  const byCdk = Template.fromStack(createAppStack(newApp(context), context)).toJSON();
+  // A version is named after its function's content, which includes the bucket.
+  const idsOf = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
+  expect([idsOf(template), schemaErrors(json), schemaErrors(JSON.stringify(byCdk))]).toEqual([idsOf(byCdk), [], []]);
+  expect(schemaErrors(json.replace('"KeySpec"', '"KeySpecs"'))).not.toEqual([]);
+
+  const roles = Object.values(template.Resources).filter(({ Type }) => Type === "AWS::IAM::Role");
+  const boundary = { "Fn::If": ["HasPermissionsBoundary", { Ref: "PermissionsBoundary" }, { Ref: "AWS::NoValue" }] };
+  expect(roles.map(({ Properties }) => Properties.PermissionsBoundary)).toEqual([boundary, boundary]);
+  expect(JSON.stringify(template.Resources.LoginKeysSigningKeyInitial9A9CA43B)).toContain(
+    `"aws:PrincipalArn":["${ROLE}",`,
+  );
+
+  const actions = (name) => output(template, `${name}Policy`).Statement.map(({ Action }) => Action);
+  expect(["Caller", "Card", "Login"].map(actions)).toEqual([
+    ["lambda:InvokeFunction", "secretsmanager:GetSecretValue", "kms:Decrypt"],
+    ["kms:DeriveSharedSecret"],
+    ["kms:Sign"],
+  ]);
+  expect(output(template, "CallerVariables")).toMatchObject({
+    D1_MTLS_SECRET_ID: "BrokerMtlsSecret595EE4EF",
+    D1_METRICS: "true",
+  });
+  expect(JSON.parse(output(template, "CardVariables").D1_DECRYPTION_KEYS)[0].kid).toBe(
+    "CardKeysDecryptionKeyInitial42613F47",
+  );
+  expect(JSON.parse(output(template, "CardVariables").D1_ENCRYPTION_KEY).publicKey).toMatch(
+    /^-----BEGIN PUBLIC KEY-----\n/,
+  );
+  expect(output(template, "LoginVariables").D1_LOGIN_ISSUER_ID).toBe("DemoBank01");
+});
+
+test("a setting whose loss does harm gets a warning unless cdk.json has the same", () => {
+  const flags = {
+    ...REQUIRED,
+    signingKeys: "Next,Initial",
+    sharedCache: "true",
+    cardKeys: '{"multiRegion":true}',
+    metrics: "false",
+  };
+  const warned = (saved) => warnings(createAppStack(newApp(flags), saved)).match(/^\S+(?= is not in cdk.json)/gm);
+  expect(warned({ signingKeys: ["Initial"] })).toEqual([
+    "signingKeys=Next,Initial",
+    "sharedCache=true",
+    'cardKeys={"multiRegion":true}',
+  ]);
+  expect(warned({ signingKeys: ["Next", "Initial"], sharedCache: true, cardKeys: { multiRegion: true } })).toBeNull();
+});
+
+test.each([
+  [{ cardKeys: { decryptionKey: ["Next"] } }, "cardKeys has no field decryptionKey"],
+  [{ cardKeys: { thalesKeyFile: "missing.pem" } }, "missing.pem cannot be read"],
+  [{ signingKeys: [{ id: "Next" }] }, "signingKeys is not a list of text"],
+  [{ loginKeys: { audience: "a", scope: "s" } }, "loginKeys.roleArns is missing"],
+  [{ loginKeys: { audience: "a", scope: ["s"] } }, "loginKeys.scope is not text"],
+  [{ vpc: "vpc-0a1b2c3d" }, "vpc is not a JSON object"],
+  [{ example: true }, "no room for the example"],
+])("%j is refused", (settings, message) => {
+  expect(() => plainTemplate({ ...REQUIRED, ...settings }, {}, temporaryFolder())).toThrow(message);
+});
