@@ -3,56 +3,81 @@ import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { createProgram } from "../infra/cli/program.js";
 import { D1BrokerError, ERROR_CODES } from "../lambda/core/errors.js";
+import { loginVariableNames } from "../lambda/core/login-settings.js";
 import { METRIC_UNITS } from "../lambda/core/metric-names.js";
-import { PAGES, readPage } from "./support/docs.js";
+import { cardVariableNames, clientVariableNames } from "../lambda/core/settings.js";
+import { codeBlocks, PAGES, readPage } from "./support/docs.js";
 
 const missing = (page, names) => {
   expect(names.length).toBeGreaterThan(5);
   return names.filter((name) => !readPage(page).includes(`\`${name}`));
 };
-const matches = (file, pattern) => [...readPage(file).matchAll(pattern)].map(([, name]) => name);
-const flags = (command) => [
-  ...command.options.filter(({ hidden }) => !hidden).map(({ long }) => long),
-  ...command.commands.flatMap(flags),
-];
+const matches = (text, pattern) => [...text.matchAll(pattern)].map(([, name]) => name);
+const commandsOf = (command) => [command, ...command.commands.flatMap(commandsOf)];
+const withoutCode = (page) => readPage(page).replace(/^ *```.*?^ *```/gms, "");
 
-test("the reference gives each error code with whether to retry, and the runbook an action", () => {
+test("the runbook gives each error code with whether to retry", () => {
   const row = (code) =>
     `${code}\` | ${new D1BrokerError({ code, stage: "sign", reason: "" }).retryable ? "yes" : "no"} |`;
-  expect(missing("docs/reference.md", ERROR_CODES.map(row))).toEqual([]);
-  expect(missing("docs/operations.md", [...ERROR_CODES, ...Object.keys(METRIC_UNITS)])).toEqual([]);
+  expect(missing("docs/operations.md", ERROR_CODES.map(row))).toEqual([]);
 });
 
-test("the reference names every prop, option, setting and flag", () => {
-  const fields = (file) => matches(file, /^ {2}readonly (\w+)/gm);
-  const settings = matches("lambda/core/settings.ts", /variables\.(D1_\w+)/g);
-  const names = [
-    ...fields("infra/cdk/broker/props.ts"),
-    ...fields("lambda/client/options.ts").filter((name) => name !== "route"),
+test("the reference names every prop, option, setting, metric and flag", () => {
+  const fields = (file) =>
+    matches(readPage(file), /^export interface \w+(?:Props|Options) \{(.*?)^\}/gms).flatMap((body) =>
+      matches(body, /^ {2}readonly (\w+)/gm),
+    );
+  const withProps = [
     ...[
-      "infra/cdk/card-keys/d1-card-keys.ts",
-      "infra/cdk/card-keys/thales-key.ts",
-      "lambda/card-data/options.ts",
-    ].flatMap(fields),
-    ...fields("infra/emulator/emulator.ts").filter((name) => /^(sharedCache|cardData|cipherOptions)$/.test(name)),
-    ...settings,
-    ...flags(createProgram()),
+      "broker/props",
+      "card-keys/d1-card-keys",
+      "card-keys/thales-key",
+      "login-keys/d1-login-keys",
+      "proxy/d1-proxy",
+      "shared/signing-keys",
+    ].map((name) => `infra/cdk/${name}.ts`),
+    ...["client", "card-data", "login-token"].map((name) => `lambda/${name}/options.ts`),
+    "infra/emulator/emulator.ts",
+  ];
+  const appSource = readPage("infra/cdk/app/app-stack.ts") + readPage("infra/cdk/app/key-settings.ts");
+  const names = [
+    ...withProps.flatMap(fields),
+    ...matches(appSource, /(?:\.(?:text|required|flag|list|group)|optional)\("(\w+)"/g),
+    ...matches(readPage("lambda/core/settings.ts"), /variables\.(D1_\w+)/g),
+    ...[clientVariableNames, cardVariableNames, loginVariableNames].flatMap((namesOf) => Object.values(namesOf())),
+    ...Object.keys(METRIC_UNITS),
+    ...commandsOf(createProgram()).flatMap(({ options }) =>
+      options.filter(({ hidden }) => !hidden).map(({ long }) => long),
+    ),
   ];
   expect(missing("docs/reference.md", names)).toEqual([]);
 });
 
-test.each(PAGES)("the links in %s lead somewhere", (page) => {
+test.each(PAGES)("every link in %s leads to a file, and to a heading in it", (page) => {
   const anchors = (file) =>
-    matches(file, /^#+ (.*)/gm).map((title) =>
+    matches(withoutCode(file), /^#+ (.*)/gm).map((title) =>
       title
         .toLowerCase()
         .replace(/[^\w -]/g, "")
         .replaceAll(" ", "-"),
     );
-  const broken = matches(page, /\]\(([^)]+)\)/g).filter((link) => {
+  const broken = matches(withoutCode(page), /\]\(([^)]+)\)/g).filter((link) => {
     const [path, anchor] = link.split("#");
     const file = path ? join(dirname(page), path) : page;
     return !existsSync(file) || (anchor && !anchors(file).includes(anchor));
   });
   expect(broken).toEqual([]);
+});
+
+test("the README leads to every page", () => {
+  expect(PAGES.slice(1).filter((page) => !readPage("README.md").includes(`(${page}`))).toEqual([]);
+});
+
+test.each(PAGES)("%s says where each variable in its commands comes from", (page) => {
+  const script = codeBlocks(page, "sh").join("\n");
+  const isExplained = (name) =>
+    script.includes(`${name}=`) ||
+    withoutCode(page).includes(`\`${name}\``) ||
+    (/^D1_/.test(name) && script.includes("emulator.env"));
+  expect(matches(script, /\$([A-Za-z]\w+)/g).filter((name) => !isExplained(name))).toEqual([]);
 });

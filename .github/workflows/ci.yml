@@ -17,7 +17,7 @@ jobs:
     steps:
       - uses: actions/checkout@v5
         with:
-          # The first release is built from the history, to check that it still works with this one.
+          # The earlier releases are built from the history, to check that they still work with this one.
           fetch-depth: 0
           persist-credentials: false
       - run: git config --global --add safe.directory '*'

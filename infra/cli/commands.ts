@@ -31,7 +31,7 @@ export function awsCommand(parent: Command, name: string, description: string, e
 }
 
 export function brokerCommand(parent: Command, name: string, description: string, example: string): Command {
-  const functionOption = new Option("--function <name>", "the broker function's name or ARN");
+  const functionOption = new Option("--function <name>", "the broker's name or ARN, from the stack's outputs");
   return awsCommand(parent, name, description, example).addOption(
     functionOption.env("D1_BROKER_FUNCTION").makeOptionMandatory(),
   );

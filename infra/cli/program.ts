@@ -35,12 +35,12 @@ function addBrokerCommands(program: Command): void {
   brokerCommand(
     program,
     "doctor",
-    "check each stage from inside the deployed function",
-    'doctor --function "$BROKER"',
+    "check the deployed broker, and say whether card calls can go on",
+    "doctor --function my-broker",
   ).action((options: Options) => run(options, async () => doctor(await openDeployment(options))));
 
   brokerCommand(program, "token", "print an access token", "token --min-validity 300")
-    .option("--min-validity <seconds>", "the life it must have left, 0 to 600 (default: 60)", Number)
+    .option("--min-validity <seconds>", "the life that the token must have left, from 0 to 600 (default: 60)", Number)
     .action((options: Options<{ minValidity?: number }>) =>
       run(options, async () => token(await openDeployment(options), options)),
     );
@@ -54,10 +54,11 @@ function addBrokerCommands(program: Command): void {
     .argument("<method>", "GET, POST and so on")
     .argument("<path>", "the path, with any query")
     .option("--data <file>", 'send a file as the body; "-" is standard input')
-    .option("--header <header>", '"name: value"; it can be repeated', (one: string, all: string[] = []) => [
-      ...all,
-      one,
-    ])
+    .option(
+      "--header <header>",
+      'add a header, written as "name: value"; give the option once for each',
+      (one: string, all: string[] = []) => [...all, one],
+    )
     .action((method: string, path: string, options: Options<CallOptions>) =>
       run(options, async () => call(await openDeployment(options), method, path, options)),
     );
@@ -71,7 +72,7 @@ function addEmulatorCommands(program: Command): void {
   command(program, "emulate", "run the emulator and print a caller's settings", "emulate --out emulator.env")
     .option("--issuer-id <id>", "the issuer that the emulated D1 knows (default: DemoBank01)")
     .option("--fresh", "start as after a first deploy, to rehearse onboarding")
-    .option("--shared-cache", "give the broker a table")
+    .option("--shared-cache", "give the broker a shared cache, as sharedCache does")
     .option("--card-data", "make D1 take and give encrypted card data")
     .option("--login-tokens", "add a key for the mobile SDK's login tokens")
     .option("--proxy", "start the proxy too, and print its address and token")
@@ -99,7 +100,12 @@ function addEmulatorCommands(program: Command): void {
   )
     .argument("<ids>", "the keys' ids, the preferred one first, with commas between them")
     .action((ids: string, options: OutputOptions) => run(options, () => deployKeys(ids)));
-  command(rehearse, "retire-key", "have the emulated D1 stop accepting a key", 'rehearse retire-key "$OLD_KID"')
+  command(
+    rehearse,
+    "retire-key",
+    "have the emulated D1 stop accepting a key",
+    "rehearse retire-key 1234abcd-12ab-34cd-56ef-1234567890ab",
+  )
     .argument("<kid>", "the key's kid, as `public-key` prints it")
     .action((kid: string, options: OutputOptions) => run(options, () => retireKey(kid)));
 }
@@ -111,13 +117,13 @@ export function createProgram(): Command {
     version: string;
   };
   const program = new Command("d1-token-broker")
-    .description("Onboard, check and try a token broker for Thales D1.")
+    .description("Set up, check and try a token broker for Thales D1. Each command has its own --help.")
     .version(version)
     .exitOverride()
     .configureOutput({ outputError: () => {} });
   addBrokerCommands(program);
-  addCardKeyCommands(program.command("card-key").description("show or check the keys that open card data"));
-  addLoginKeyCommands(program.command("login-key").description("show or check the keys that sign login tokens"));
+  addCardKeyCommands(program.command("card-key").description("print or check the keys that open card data"));
+  addLoginKeyCommands(program.command("login-key").description("print or check the keys that sign login tokens"));
   command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(
     (options: OutputOptions) => run(options, () => runProxy(process.env).then(() => process.exit())),
   );

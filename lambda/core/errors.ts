@@ -22,16 +22,16 @@ const CODES = {
   },
   CLIENT_CERTIFICATE_REFUSED: {
     retryable: false,
-    fix: "Check that Thales issued the certificate for this environment and that its intermediates are in the secret.",
+    fix: "Check that Thales issued the certificate for this environment and that you imported its CA's certificates with it.",
   },
   SERVER_CERTIFICATE_UNTRUSTED: {
     retryable: false,
-    fix: "Check D1_BASE_URL and exempt D1 from TLS inspection. A private server CA goes in the secret's serverCa.",
+    fix: "Check D1_BASE_URL, and exempt D1 from TLS inspection. To trust a gateway of your own, import its CA with `cert import --server-ca`.",
   },
   D1_UNREACHABLE: { retryable: true, fix: "Check DNS, the route to the internet and any proxy." },
   D1_CONNECTION_CLOSED: {
     retryable: true,
-    fix: "If it repeats, check that Thales issued the certificate for this environment and that its intermediates are in the secret.",
+    fix: "If it repeats, check that Thales issued the certificate for this environment and that you imported its CA's certificates with it.",
   },
   D1_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, give Thales the correlation id." },
   D1_REFUSED: {
@@ -39,7 +39,10 @@ const CODES = {
     fix: "Check that Thales has this kid and public key for this issuer id and environment. Run `d1-token-broker doctor`.",
   },
   D1_BAD_REPLY: { retryable: false, fix: "Check D1_BASE_URL and any proxy, then give Thales the correlation id." },
-  TIMEOUT: { retryable: true, fix: "Check the network path to the service of this stage." },
+  TIMEOUT: {
+    retryable: true,
+    fix: "Check that the service is up, and that this function can reach it. The error's stage says which service.",
+  },
   RATE_LIMITED: {
     retryable: true,
     fix: "Wait, then retry. If D1 rejects new tokens, check that caller and broker use the same environment.",
@@ -53,7 +56,10 @@ const CODES = {
   BROKER_FAILED: { retryable: true, fix: "Read the broker's log, and check that the function named is the broker." },
   JWE_INVALID: { retryable: false, fix: "Pass encryptedData as D1 sent it. If you did, tell Thales." },
   JWE_KEY_UNKNOWN: { retryable: false, fix: "Add that key to decryptionKeys, or ask Thales which kid it encrypts to." },
-  DECRYPTION_FAILED: { retryable: false, fix: "Check that Thales has this key's public half under this kid." },
+  DECRYPTION_FAILED: {
+    retryable: false,
+    fix: "Check that Thales has the public key that `card-key public-key` prints, under the same kid.",
+  },
   DECRYPTION_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check KMS's health, quotas and network path." },
   DECRYPTION_KEY_UNUSABLE: {
     retryable: false,

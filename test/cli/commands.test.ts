@@ -194,7 +194,7 @@ describe("doctor", () => {
     await emulator.recycleBroker();
     const forced = await ending();
     expect(forced).toMatch(/FAILED +tls.*\n +Fix: .*cert rollback.*can go on\.\n.*CN=DemoBank01.*in place of/s);
-    expect(forced).not.toContain("intermediates");
+    expect(forced).not.toContain("CA's certificates");
 
     emulator.injectFault("d1Token", { status: 400 });
     expect(await ending()).toContain(`can go on only until ${(await invoke()).expiresAt}`);

@@ -1,10 +1,12 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { D1LoginTokens } from "../../lambda/login-token/index.js";
 import { CLI, runCli, runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
-import { startStack, temporaryFolder } from "../support/stack.js";
+import { MINUTE, startStack, temporaryFolder } from "../support/stack.js";
 
 const NPX = `set -e; npx() { shift; "${process.execPath}" "${CLI}" "$@"; }`;
 
@@ -28,6 +30,41 @@ test("the onboarding page's own commands, rehearsed offline, lead to a call that
   const passed = stdout.match(/^ok +\w+/gm).map((line) => line.split(/ +/)[1]);
   expect(passed).toEqual(["settings", "key", "certificate", "tls", "exchange", "clock"]);
   expect(stdout).toContain('{"cardId":"card-1","state":"ACTIVE"}');
+});
+
+test("the runbook's own commands rotate the signing key, and calls work after every step", async () => {
+  const { emulator, client, cardPath, d1, signingKey, metric } = await startStack();
+  const cwd = temporaryFolder();
+  const steps = codeBlocks("docs/operations.md", "sh").filter((block) => block.includes("rehearse"));
+  const seen = [];
+  for (const step of steps) {
+    const script = [NPX, "touch state; . ./state", step, 'echo "OLD_KID=$OLD_KID" > state'].join("\n");
+    const { code, stdout, stderr } = await runProgram("bash", ["-c", script], { cwd, env: emulator.env });
+    expect(code, stdout + stderr).toBe(0);
+    emulator.advanceTime(15 * MINUTE);
+    expect((await client().fetch(cardPath)).status).toBe(200);
+    seen.push(d1.authorization.lastAssertion.header.kid === signingKey.keyId ? "old" : "new");
+  }
+  expect([seen, metric("KeyFallbacks"), d1.authorization.publicKeys.has(signingKey.keyId)]).toEqual([
+    ["old", "new", "new"],
+    [1],
+    false,
+  ]);
+});
+
+test.each(["card-data", "login-tokens"])("the commands in %s.md run", async (page) => {
+  const { emulator, cardKey, login } = await startStack({ cardData: true, loginTokens: true });
+  const cwd = temporaryFolder();
+  writeFileSync(
+    join(cwd, "token.json"),
+    JSON.stringify(await new D1LoginTokens(emulator.loginOptions).mint({ consumerId: "a" })),
+  );
+  const env = { ...emulator.env, KEY_ARN: (page === "card-data" ? cardKey : login.key).keyArn };
+  const script = [NPX, ...codeBlocks(`docs/${page}.md`, "sh")].join("\n");
+  expect(await runProgram("bash", ["-c", script], { cwd, env })).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/^ok /),
+  });
 });
 
 test("rehearse refuses the wrong file, and any endpoint but the emulator's", async () => {

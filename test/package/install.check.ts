@@ -1,31 +1,18 @@
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { fileURLToPath, pathToFileURL } from "node:url";
+import { pathToFileURL } from "node:url";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { unpack } from "../interop/support/programs.js";
 import { runProgram } from "../support/cli.js";
-import { codeBlocks, PAGES, readPage } from "../support/docs.js";
+import { PAGES, readPage } from "../support/docs.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
+import { env, root } from "./user-shell.js";
 
-const root = fileURLToPath(new URL("../..", import.meta.url));
 const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
 const installed = (name) =>
   `${name}@${JSON.parse(readFileSync(join(root, "node_modules", name, "package.json"), "utf8")).version}`;
 const oldest = (name) => `${name}@${manifest.peerDependencies[name].slice(1)}`;
-
-// As in a user's own shell: npm's settings for this run, and this repository's tools, are not passed on.
-const env = {
-  ...Object.fromEntries(
-    Object.keys(process.env)
-      .filter((name) => /^npm_/.test(name))
-      .map((name) => [name, undefined]),
-  ),
-  PATH: process.env.PATH.split(":")
-    .filter((folder) => !folder.startsWith(root))
-    .join(":"),
-  CDK_DOCKER: "false",
-};
 
 const IMPORTS = {
   mjs: (names, from) => `import { ${names} } from "${from}";`,
@@ -35,8 +22,10 @@ const IMPORTS = {
 const callerProgram = (load) => `
   ${load("D1Client", "d1-token-broker/client")}
   ${load("D1CardCipher", "d1-token-broker/card-data")}
+  ${load("D1LoginTokens", "d1-token-broker/login-token")}
   ${load("startEmulator", "d1-token-broker/emulator")}
-  startEmulator({ cardData: true }).then(async (emulator) => {
+  startEmulator({ cardData: true, loginTokens: true, proxy: true }).then(async (emulator) => {
+    await emulator.verifyLoginToken((await new D1LoginTokens(emulator.loginOptions).mint({ consumerId: "a" })).token);
     const response = await new D1Client(emulator.clientOptions).fetch("/banking/v2/issuers/DemoBank01/cards/1/credentials");
     const { exp } = await new D1CardCipher(emulator.cipherOptions).decrypt((await response.json()).encryptedData);
     console.log(response.status, exp);
@@ -44,13 +33,17 @@ const callerProgram = (load) => `
   });`;
 
 const cdkProgram = (load, more = "") => `
-  ${load("App, Stack, aws_kms, aws_sns", "aws-cdk-lib")}
-  ${load("D1CardKeys, D1TokenBroker", "d1-token-broker/cdk")}
+  ${load("App, Stack, aws_ecs, aws_kms, aws_sns", "aws-cdk-lib")}
+  ${load("D1CardKeys, D1LoginKeys, D1Proxy, D1TokenBroker", "d1-token-broker/cdk")}
   const app = new App({ outdir: process.argv[2] });
   const stack = new Stack(app, "S");
   const broker = new D1TokenBroker(stack, "Broker", { issuerId: "DemoBank01", environment: "sandbox", sharedCache: true, dashboard: true, provisionedConcurrency: 1,
     alarmTopic: new aws_sns.Topic(stack, "Pager", { enforceSSL: true, masterKey: new aws_kms.Key(stack, "PagerKey") }) });
   new D1CardKeys(stack, "CardKeys", { multiRegion: true });
+  const [taskDefinition, image] = [new aws_ecs.FargateTaskDefinition(stack, "Task"), aws_ecs.ContainerImage.fromRegistry("a")];
+  const proxy = new D1Proxy(stack, "Proxy", { taskDefinition, image, callers: [taskDefinition.addContainer("A", { image })] });
+  new D1LoginKeys(stack, "LoginKeys", { issuerId: "a", audience: "a", scope: "a" }).connect(proxy);
+  broker.connect(proxy, { metrics: true });
   ${more}
   app.synth();`;
 
@@ -105,7 +98,7 @@ describe.each([
 
   test("importing the client loads no SDK or card code and installs no global dispatcher", async () => {
     const probe = `require("d1-token-broker/client");
-      console.log(Object.keys(require.cache).filter((path) => /aws-sdk|card-data|emulator/.test(path)).length, Symbol.for("undici.globalDispatcher.1") in globalThis)`;
+      console.log(Object.keys(require.cache).filter((path) => /aws-sdk|card-data|login-token|emulator/.test(path)).length, Symbol.for("undici.globalDispatcher.1") in globalThis)`;
     expect(await node("-e", probe)).toBe("0 false\n");
   });
 
@@ -119,35 +112,23 @@ describe.each([
     }
   });
 
-  test("types resolve from both module systems, and the examples in the docs compile", async () => {
+  test("types resolve from both module systems", async () => {
     await run("npm", ["install", "-D", ...["typescript", "@types/node", "esbuild"].map(installed)]);
     const typed = `
       import { D1Client } from "d1-token-broker/client";
       import type { D1TokenBrokerProps } from "d1-token-broker/cdk";
       import { startEmulator } from "d1-token-broker/emulator";
+      export { D1LoginTokens } from "d1-token-broker/login-token";
       export const standard: typeof fetch = new D1Client().fetch;
       // @ts-expect-error
       export const props: D1TokenBrokerProps = { issuerId: "a", environment: "staging" };
       // @ts-expect-error
       void startEmulator({ issuerId: 1 });`;
-    const examples = PAGES.flatMap((page) => codeBlocks(page, "ts"));
-    expect(examples.length).toBeGreaterThan(3);
-    const files = Object.entries({
-      "typed.mts": typed,
-      "typed.cts": typed,
-      ...Object.fromEntries(examples.map((code, index) => [`doc-${index}.mts`, code])),
-    });
+    const files = Object.entries({ "typed.mts": typed, "typed.cts": typed });
     for (const [name, text] of files) write(name, text);
     const compilerOptions = { strict: true, noEmit: true, module: "node16", target: "es2022", types: ["node"] };
     write("tsconfig.json", JSON.stringify({ compilerOptions, files: files.map(([name]) => name) }));
     await run("npx", ["--no", "--", "tsc"]);
-
-    const runnable = files.filter(([, text]) => text.includes('"node:test"'));
-    expect(runnable).not.toEqual([]);
-    for (const [name] of runnable) {
-      await run("npx", ["--no", "--", "esbuild", name, "--outfile=doc-test.mjs"]);
-      await node("--test", "doc-test.mjs");
-    }
   });
 
   test.each(["CJS", "ESM"])("a caller bundled by NodejsFunction as %s reaches D1", async (format) => {

@@ -8,6 +8,8 @@ export function readPage(path) {
   return readFileSync(new URL(path, root), "utf8");
 }
 
+/** A page's examples in one language, also those that are indented under a step. */
 export function codeBlocks(path, language) {
-  return [...readPage(path).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
+  const blocks = readPage(path).matchAll(new RegExp(`^( *)\`\`\`${language}\\n(.*?)^\\1\`\`\``, "gms"));
+  return [...blocks].map(([, indent, code]) => code.replace(new RegExp(`^${indent}`, "gm"), ""));
 }

@@ -101,7 +101,7 @@ export function assertMayGoLive({ unproven, working }: Verdict, what: string, fo
   }
   throw amend(unproven, {
     reason: `Nothing was changed: D1 issues tokens to the certificate in use, but not to ${what}. ${unproven.reason}`,
-    fix: `${unproven.fix} For a cut-over that Thales times, add --force.`,
+    fix: `${unproven.fix} If Thales will activate it later, add --force.`,
   });
 }
 

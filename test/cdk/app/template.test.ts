@@ -9,6 +9,7 @@ import { createAppStack } from "../../../infra/cdk/app/app-stack.js";
 import { plainTemplate } from "../../../infra/cdk/app/plain-template.js";
 import { KEY_ARN, newApp, REQUIRED, warnings } from "../../support/cdk.js";
 import { runProgram } from "../../support/cli.js";
+import { codeBlocks, readPage } from "../../support/docs.js";
 import { startStack, temporaryFolder } from "../../support/stack.js";
 
 const engine = new CompositeEngine();
@@ -116,6 +117,17 @@ test("with every setting it is valid, has CDK's logical IDs, bounds each role, a
     /^-----BEGIN PUBLIC KEY-----\n/,
   );
   expect(output(template, "LoginVariables").D1_LOGIN_ISSUER_ID).toBe("DemoBank01");
+});
+
+test("the manual's cdk.json gives a valid template, with the outputs and parameter that its examples use", () => {
+  const { context } = JSON.parse(codeBlocks("docs/deploying.md", "json")[0]);
+  const { json, warnings } = plainTemplate(context, context, temporaryFolder());
+  const used = [
+    ...readPage("docs/deploying.md").matchAll(/\b((?:Caller|Card|Login)(?:Policy|Variables)|CodeBucket)\b/g),
+  ];
+  const { Outputs, Parameters } = JSON.parse(json);
+  expect([warnings, schemaErrors(json), json.length < 51_200]).toEqual([[], [], true]);
+  expect(Object.keys({ ...Outputs, ...Parameters })).toEqual(expect.arrayContaining(used.map(([name]) => name)));
 });
 
 test("a setting whose loss does harm gets a warning unless cdk.json has the same", () => {

@@ -8,19 +8,23 @@ import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { CLI, runProgram } from "../support/cli.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
 
-const RELEASE = "e6839af";
 const SUBJECT = "--country FR --state S --locality L --organization O --unit U --common-name a/b".split(" ");
 
-const old = mkdtempSync(join(tmpdir(), "d1-release-"));
-afterAll(() => rmSync(old, { recursive: true }));
-symlinkSync(resolve("node_modules"), join(old, "node_modules"));
-execSync(`git archive ${RELEASE} | tar x -C "${old}" && cd "${old}" && node build.mjs`);
+function buildRelease(commit) {
+  const old = mkdtempSync(join(tmpdir(), "d1-release-"));
+  afterAll(() => rmSync(old, { recursive: true }));
+  symlinkSync(resolve("node_modules"), join(old, "node_modules"));
+  execSync(`git archive ${commit} | tar x -C "${old}" && cd "${old}" && node build.mjs`);
+  const built = (path) => join(old, "dist", path);
+  return {
+    broker: built("broker"),
+    cli: built("cli/index.cjs"),
+    client: built("client/index.cjs"),
+    cdk: built("cdk/index.cjs"),
+  };
+}
 
-const FIRST = {
-  broker: join(old, "dist/broker"),
-  cli: join(old, "dist/cli/index.cjs"),
-  client: join(old, "dist/client/index.cjs"),
-};
+const [FIRST, SECOND] = ["e6839af", "55d1e2a"].map(buildRelease);
 const THIS = { broker: resolve("dist/broker"), cli: CLI, client: resolve("dist/client/index.cjs") };
 
 async function start(release, options = {}) {
@@ -39,6 +43,8 @@ async function start(release, options = {}) {
 describe.each([
   ["the first release's client and commands, with this broker", FIRST, THIS],
   ["this client and these commands, with the first release's broker", THIS, FIRST],
+  ["the second release's client and commands, with this broker", SECOND, THIS],
+  ["this client and these commands, with the second release's broker", THIS, SECOND],
 ])("%s", (_, caller, broker) => {
   test("call D1, also after a revocation", async () => {
     const { emulator, cardPath } = await start(broker);
@@ -59,7 +65,7 @@ describe.each([
     await cli(broker, "cert", "request", "--replace-pending");
     const imported = await cli(caller, "cert", "import", await answer(csr));
     expect(imported).toMatchObject({ code: 0, keySource: "replaced" });
-    expect(imported.unprovenBecause?.reason).toEqual(caller === THIS ? expect.stringContaining("too old") : undefined);
+    expect(imported.unprovenBecause?.reason).toEqual(broker === FIRST ? expect.stringContaining("too old") : undefined);
     expect((await cli(caller, "doctor")).ok).toBe(true);
     expect(await cli(broker, "cert", "rollback")).toMatchObject({ code: 0, subject: "CN=DemoBank01" });
   });
@@ -78,4 +84,34 @@ test("doctor waits for a new result where the first release's broker repeats an 
   secret.put("oops");
   emulator.advanceTime(24_000);
   expect(await cli(THIS, "doctor")).toMatchObject({ code: 1, ok: false });
+});
+
+test("the second release's broker reads an item that a trial has marked, and this doctor reads its diagnosis", async () => {
+  const { invoke, redeploy, emulator, cli } = await start(THIS, { sharedCache: true });
+  const { accessToken, secretVersionId } = await invoke();
+  await invoke({ action: "try-certificate", secretVersionId });
+  await redeploy({}, { directory: SECOND.broker });
+  expect([(await invoke()).accessToken, emulator.counts.exchanges]).toEqual([accessToken, 2]);
+  expect(await cli(THIS, "doctor")).toMatchObject({ code: 0, ok: true });
+});
+
+test("an upgrade from the second release keeps every resource and export, with callers in their own stack", () => {
+  const load = createRequire(import.meta.url);
+  const { App, Stack, aws_lambda: lambda, aws_sns: sns } = load("aws-cdk-lib");
+  const [before, after] = [SECOND.cdk, resolve("dist/cdk/index.cjs")].map((path) => {
+    const { D1TokenBroker, D1CardKeys } = load(path);
+    const app = new App({ outdir: temporaryFolder() });
+    const stack = new Stack(app, "Broker");
+    const props = { runtime: lambda.Runtime.NODEJS_24_X, handler: "i.h", code: lambda.Code.fromInline("x") };
+    const caller = new lambda.Function(new Stack(app, "Callers"), "Caller", props);
+    const options = { sharedCache: true, provisionedConcurrency: 1, alarmTopic: new sns.Topic(stack, "Pager") };
+    new D1TokenBroker(stack, "Broker", { issuerId: "DemoBank01", environment: "sandbox", ...options }).connect(caller);
+    new D1CardKeys(stack, "CardKeys").connect(caller, { decrypt: true });
+    return app.synth().getStackByName("Broker").template;
+  });
+  const lasting = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
+  const stores = ({ Resources }) =>
+    Object.entries(Resources).filter(([, { Type }]) => /Key$|Secret$|Table$|LogGroup/.test(Type));
+  expect([lasting(after), stores(after)]).toEqual([lasting(before), stores(before)]);
+  expect(after.Outputs).toMatchObject(before.Outputs);
 });

@@ -1,0 +1,131 @@
+import { generateKeyPairSync } from "node:crypto";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { afterAll, expect, test } from "vitest";
+import { runProgram } from "../support/cli.js";
+import { codeBlocks, PAGES } from "../support/docs.js";
+import { startStack } from "../support/stack.js";
+import { env, root } from "./user-shell.js";
+
+const GUIDE = "docs/first-cvv.md";
+const EVENT = JSON.stringify({ cardId: "card-1", pan: "5555555555554444", exp: "0931", consumerId: "holder-1" });
+
+// The guide's folder is the project in which the other pages' examples then run.
+const home = mkdtempSync(join(tmpdir(), "d1-manual-"));
+const project = join(home, "project");
+afterAll(() => rmSync(home, { recursive: true, force: true }));
+
+async function shell(script, cwd, more = {}) {
+  const { code, stdout, stderr } = await runProgram("bash", ["-ec", script.replace(/ ~/g, ` ${home}`)], {
+    cwd,
+    env: { ...env, ...more },
+  });
+  expect(code, stdout + stderr).toBe(0);
+  return stdout;
+}
+
+/** Saves each of a page's examples under the name in its first line, and gives the names. */
+function saveExamples(page, folder) {
+  mkdirSync(folder, { recursive: true });
+  return codeBlocks(page, "ts").map((code) => {
+    const [, name] = /^\/\/ (\S+)\n/.exec(code);
+    writeFileSync(join(folder, name), code);
+    return name;
+  });
+}
+
+test("the first guide works from an empty folder, with the README's package", async () => {
+  const [pack, install] = codeBlocks("README.md", "sh").at(-1).split("\n");
+  await shell(pack.replace("npm ci && ", ""), root);
+  expect(codeBlocks(GUIDE, "sh")[0]).toContain(install.replace(/ +#.*/, ""));
+  saveExamples(GUIDE, project);
+  // The CDK's command would otherwise fetch its notices.
+  writeFileSync(join(project, "cdk.json"), '{ "notices": false }');
+  expect(await shell(codeBlocks(GUIDE, "sh").join(""), project)).toMatch(/pass 1\n/);
+  expect(readFileSync(join(project, "cdk.out/Cards.template.json"), "utf8")).toContain("CallsFailing");
+  const typescript = JSON.parse(readFileSync(join(root, "package.json"), "utf8")).devDependencies.typescript;
+  await shell(`npm install --save-dev ky@2.2.0 openapi-fetch@0.17.0 typescript@${typescript}`, project);
+});
+
+test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
+  "the examples in %s compile, synthesize and run together",
+  async (page) => {
+    const folder = join(project, page.replace(/\W/g, "-"));
+    const names = saveExamples(page, folder);
+    const { publicKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+    writeFileSync(join(folder, "thales.pem"), publicKey.export({ format: "pem", type: "spki" }));
+    const compilerOptions = {
+      strict: true,
+      noEmit: true,
+      module: "preserve",
+      target: "es2022",
+      types: ["node"],
+      skipLibCheck: true,
+    };
+    writeFileSync(join(folder, "tsconfig.json"), JSON.stringify({ compilerOptions }));
+    await shell("npx --no -- tsc --project .", folder);
+
+    const functions = [];
+    if (names.includes("app.ts")) {
+      await shell("npx --no -- tsx app.ts", folder, { CDK_OUTDIR: "cdk.out" });
+      const { artifacts } = JSON.parse(readFileSync(join(folder, "cdk.out/manifest.json"), "utf8"));
+      const { templateFile } = Object.values(artifacts).find(
+        ({ type }) => type === "aws:cloudformation:stack",
+      ).properties;
+      const resources = Object.entries(
+        JSON.parse(readFileSync(join(folder, "cdk.out", templateFile), "utf8")).Resources,
+      );
+      for (const [id, { Type, Properties }] of resources) {
+        if (Type === "AWS::Lambda::Function" && !id.startsWith("Broker")) {
+          const directory = join(folder, "cdk.out", `asset.${Properties.Code.S3Key.replace(".zip", "")}`);
+          functions.push({ directory, given: Object.keys(Properties.Environment.Variables) });
+        }
+        if (Type === "AWS::KMS::Key" && page === "docs/security.md") {
+          const Condition = {
+            ArnNotEquals: { "aws:PrincipalArn": [{ "Fn::GetAtt": [expect.stringMatching(/^CvvRole/), "Arn"] }] },
+          };
+          const denial = {
+            Effect: "Deny",
+            Principal: { AWS: "*" },
+            Action: "kms:DeriveSharedSecret",
+            Resource: "*",
+            Condition,
+          };
+          expect(Properties.KeyPolicy.Statement).toContainEqual(denial);
+        }
+      }
+    }
+    const app = names.includes("app.ts") ? readFileSync(join(folder, "app.ts"), "utf8") : "";
+    for (const name of names.filter((one) => !/^app|\.test/.test(one) && !app.includes(`"${one}"`))) {
+      await shell(
+        `npx --no -- esbuild ${name} --bundle --platform=node '--external:@aws-sdk/*' --outfile=${name}.out/index.js`,
+        folder,
+      );
+      functions.push({ directory: join(folder, `${name}.out`) });
+    }
+
+    for (const { directory, given } of functions) {
+      const { emulator, lambda } = await startStack({ cardData: true, loginTokens: true });
+      // A function gets only the settings that its stack gave it, with the emulator's values.
+      const isSet = ([name]) => !given || given.includes(name) || !name.startsWith("D1_") || name === "D1_BASE_URL";
+      const variables = Object.fromEntries(Object.entries(emulator.env).filter(isSet));
+      const deployed = lambda.createFunction({
+        name: "example",
+        directory,
+        handler: "index.handler",
+        timeoutMs: 20_000,
+        variables,
+      });
+      const { failed, payload } = await deployed.invoke(EVENT);
+      expect([failed, payload]).toEqual([false, expect.stringMatching(/true|ACTIVE|"cvv":"\d{3}"|"token":"eyJ/)]);
+
+      const sent = emulator.counts.apiCalls;
+      for (const fault of [{ status: 502 }, { reset: true }]) {
+        const end = emulator.injectFault("d1Api", fault);
+        await deployed.invoke(EVENT).finally(end);
+      }
+      expect(emulator.counts.apiCalls).toBe(3 * sent);
+    }
+  },
+);
