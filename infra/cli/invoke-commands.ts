@@ -34,7 +34,7 @@ function conclusion({ serving, secretVersionId: current, checks }: DiagnoseReply
   const { renews, expiresAt, kid, subject, secretVersionId, doubt } = serving;
   if (!expiresAt) {
     return [
-      "Card calls cannot go on: the broker can get no token and holds none. A caller's own lasts 15 minutes at most.",
+      "Card calls cannot go on: the broker can get no token and holds none. A token that a caller holds lasts 15 minutes at most.",
     ];
   }
   const standsIn = current && current !== secretVersionId ? ", in place of the secret's current version" : "";

@@ -35,7 +35,7 @@ function addBrokerCommands(program: Command): void {
   brokerCommand(
     program,
     "doctor",
-    "check the deployed broker, and say whether card calls can go on",
+    "check the deployed broker, and say whether card calls can go on; it exits with 1 if any check fails",
     "doctor --function my-broker",
   ).action((options: Options) => run(options, async () => doctor(await openDeployment(options))));
 

@@ -67,6 +67,6 @@ export async function signCsr(path: string): Promise<Report> {
   return {
     json: { chain },
     lines: pemLines(chain),
-    notes: ["Signed by the emulated Thales CA, whose certificate follows."],
+    notes: ["Signed by the emulated Thales CA. The result holds your certificate, and then the CA's."],
   };
 }

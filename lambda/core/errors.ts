@@ -36,7 +36,7 @@ const CODES = {
   D1_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, give Thales the correlation id." },
   D1_REFUSED: {
     retryable: false,
-    fix: "Check that Thales has this kid and public key for this issuer id and environment. Run `d1-token-broker doctor`.",
+    fix: "Check that Thales has this kid and public key for this issuer id and environment. `d1-token-broker public-key` prints them.",
   },
   D1_BAD_REPLY: { retryable: false, fix: "Check D1_BASE_URL and any proxy, then give Thales the correlation id." },
   TIMEOUT: {
@@ -60,7 +60,10 @@ const CODES = {
     retryable: false,
     fix: "Check that Thales has the public key that `card-key public-key` prints, under the same kid.",
   },
-  DECRYPTION_UNAVAILABLE: { retryable: true, fix: "Retry. If it lasts, check KMS's health, quotas and network path." },
+  DECRYPTION_UNAVAILABLE: {
+    retryable: true,
+    fix: "Decrypt the same text again, and do not call D1 again. If it lasts, check KMS's health, quotas and network path.",
+  },
   DECRYPTION_KEY_UNUSABLE: {
     retryable: false,
     fix: "Check that the key exists, is enabled, is ECC_NIST_P256 for KEY_AGREEMENT, and lets this role derive secrets.",

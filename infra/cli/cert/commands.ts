@@ -11,7 +11,7 @@ import { certStatus } from "./status.js";
 const SUBJECT =
   '--country FR --state Île-de-France --locality Paris \\\n    --organization "Example Bank, S.A." --unit Cards --common-name "sandbox/YourIssuer"';
 
-const FORCE = "make it live even if D1 refuses it now, because Thales will activate it later";
+const FORCE = "make it live even if D1 refuses it now";
 
 export function addCertCommands(cert: Command): void {
   brokerCommand(

@@ -130,7 +130,7 @@ export async function certImport(
     json: { changed, ...summary, keySource, issuers: identity.issuers.length, ...said.json, warnings },
     lines: [
       `${changed ? "Imported" : "Already live"}: ${summary.subject}`,
-      `Expires ${summary.expiresAt} (${summary.daysLeft} days). Issuers sent with it: ${identity.issuers.length}.`,
+      `Expires ${summary.expiresAt} (${summary.daysLeft} days). CA certificates sent with it: ${identity.issuers.length}.`,
       `Its private key is ${KEY_SOURCES[keySource ?? ""] ?? "an earlier one that the secret had kept"}.`,
       said.line,
     ],
