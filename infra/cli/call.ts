@@ -23,7 +23,8 @@ function parseHeader(header: string): [string, string] {
 /** JSON goes as UTF-8, however Windows saved it. A code page is not marked, so it is not guessed. Anything else goes as it is. */
 function toBody(bytes: Buffer, contentType = ""): Buffer {
   const text = decodeText(bytes);
-  if (parseJson(text) === undefined || /charset=(?!"?utf-?8)/i.test(contentType)) return bytes;
+  const isMeantAsJson = /^\s*[[{]/.test(text) || parseJson(text) !== undefined;
+  if (!isMeantAsJson || /charset=(?!"?utf-?8)/i.test(contentType)) return bytes;
   if (isUtf8(bytes) || bytes.subarray(0, 4).includes(0)) return Buffer.from(text);
   throw invalidRequest(
     "The --data file is not UTF-8. It seems to be in a code page such as Windows-1252, and D1 would garble its accents.",

@@ -136,13 +136,16 @@ test("call sends one request, prints the body, and fails with D1's status", asyn
   ]);
 });
 
-test("call refuses JSON in a code page, and sends nothing", async () => {
-  const { cli, emulator } = await start();
-  const data = join(temporaryFolder(), "data.json");
-  writeFileSync(data, Buffer.from('{"name":"Zoë"}', "latin1"));
-  const { stderr } = await cli(["call", "PUT", "/x", "--data", data]);
-  expect([stderr, emulator.counts.apiCalls]).toEqual([expect.stringContaining("Windows-1252"), 0]);
-});
+test.each(['{"name":"Zoë"}', '{"name":"Zoë",}\r\n\x1a'])(
+  "call refuses %j in a code page, and sends nothing",
+  async (json) => {
+    const { cli, emulator } = await start();
+    const data = join(temporaryFolder(), "data.json");
+    writeFileSync(data, Buffer.from(json, "latin1"));
+    const { stderr } = await cli(["call", "PUT", "/x", "--data", data]);
+    expect([stderr, emulator.counts.apiCalls]).toEqual([expect.stringContaining("Windows-1252"), 0]);
+  },
+);
 
 describe("doctor", () => {
   test("passes without showing the token, and is rate-limited", async () => {

@@ -7,7 +7,7 @@ import type { Deployment } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";
 import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";
 import { keepKeys, keyStage, makeRoom } from "./kept-keys.js";
-import { holdsKeyOf, leafOf, SecretStore, type StoredVersion } from "./secret-store.js";
+import { holdsKeyOf, leafOf, SEALED_FIX, SecretStore, type StoredVersion } from "./secret-store.js";
 
 export interface CertRequestOptions {
   readonly country?: string;
@@ -80,6 +80,12 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   // An import that stopped short leaves the stage on a key whose certificate has come.
   const answered = [live, previous].some((version) => holdsKeyOf(snapshot.pending, leafOf(version)));
   const pending = answered ? undefined : snapshot.pending;
+  if (pending?.isSealed && !options.replacePending) {
+    throw invalidRequest(
+      "A key is pending, but Secrets Manager cannot decrypt it.",
+      `${SEALED_FIX} To give that request up, add --replace-pending.`,
+    );
+  }
   const subject = chooseSubject(options, earlierSubject(pending, live));
 
   const reused = pending && !options.replacePending ? pendingKey(pending, options.keyType) : undefined;

@@ -123,6 +123,7 @@ export class SecretStore {
 
   #fail(operation: string, error: unknown): never {
     const failure = awsFailure("secretsmanager", operation, this.#id, error);
+    if (failure.upstreamError === "DecryptionFailure") throw amend(failure, { fix: SEALED_FIX });
     if (failure.upstreamError !== "LimitExceededException") throw failure;
     const fix = "A secret has at most 20 stages. Allow secretsmanager:DescribeSecret, so that old keys can be let go.";
     throw amend(failure, { retryable: false, fix });

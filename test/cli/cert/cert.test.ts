@@ -348,6 +348,17 @@ describe("cert rollback", () => {
   });
 });
 
+test("a pending or live version that cannot be decrypted is blamed on the KMS key, and the request is kept", async () => {
+  const { cert, secret } = await start();
+  await cert(["request", ...SUBJECT]);
+  const pending = secret.stages.get("AWSPENDING");
+  secret.undecryptable.add(pending);
+  expect((await cert(["request"])).error.fix).toContain("enable the KMS key");
+  expect(secret.stages.get("AWSPENDING")).toBe(pending);
+  secret.undecryptable.add(secret.stages.get("AWSCURRENT"));
+  expect((await cert(["status"])).error.fix).toContain("enable the KMS key");
+});
+
 test("old versions that cannot be decrypted get a warning, and status tells two certificates of one subject apart", async () => {
   const { cert, save, secret, emulator, stage, ca } = await start();
   const abandoned = (await cert(["request", ...SUBJECT])).csr;
