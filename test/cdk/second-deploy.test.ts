@@ -52,6 +52,12 @@ function stores({ broker }) {
   return Object.fromEntries(kept.map(([id, { Properties }]) => [id, fixed.map((name) => Properties[name])]));
 }
 
+/** The statement that allows the caller an action. */
+function allowed({ callers }, action) {
+  const { Properties } = Object.values(callers.Resources).find(({ Type }) => Type === "AWS::IAM::Policy");
+  return Properties.PolicyDocument.Statement.find(({ Action }) => Action === action);
+}
+
 const withBroker = (props) => ({ broker: (stack) => (typeof props === "function" ? props(stack) : props) });
 const vpc = (stack) =>
   Vpc.fromVpcAttributes(stack, "Vpc", { vpcId: "vpc-1", availabilityZones: ["a"], privateSubnetIds: ["subnet-1"] });
@@ -64,9 +70,10 @@ test.each([
     withBroker({ sharedCache: true, renewBefore: Duration.minutes(10), memorySize: 512 }),
   ],
   ["vpc", withBroker((stack) => ({ vpc: vpc(stack) }))],
+  ["storageKey", withBroker((stack) => ({ storageKey: new Key(stack, "Storage") }))],
   ["metrics", { metrics: true }],
   ["a new key of Thales's", { cards: { encryptionKey: thalesKey("next") } }],
-])("%s can be added and removed in either order", (_, change) => {
+])("%s can be added and removed with no export in the way", (_, change) => {
   const [plain, changed] = [synthesize(), synthesize(change)];
   const either = ["broker first", "callers first"];
   expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([either, either]);
@@ -78,7 +85,6 @@ test.each([
   ["provisionedConcurrency", withBroker({ provisionedConcurrency: 1 })],
   ["a card key", { cards: { decryptionKeys: ids("Initial", "Next") } }],
   ["a login key", { login: { signingKeys: ids("Initial", "Next") } }],
-  ["storageKey", withBroker((stack) => ({ storageKey: new Key(stack, "Storage") }))],
 ])("%s is added with the broker's stack first, and removed with the callers' first", (_, change) => {
   const [plain, changed] = [synthesize(), synthesize(change)];
   expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([["broker first"], ["callers first"]]);
@@ -90,9 +96,7 @@ test("the rotations end with the callers first, and no step takes a login key fr
     synthesize({ cards: { decryptionKeys: ids(...names) }, login: { signingKeys: ids(...names) } });
   const [added, swapped, done] = [step("Initial", "Next"), step("Next", "Initial"), step("Next")];
   expect([workingOrders(added, swapped).length, workingOrders(swapped, done)]).toEqual([2, ["callers first"]]);
-  const policyOf = ({ callers }) => Object.values(callers.Resources).find(({ Type }) => Type === "AWS::IAM::Policy");
-  const signable = (pair) =>
-    policyOf(pair).Properties.PolicyDocument.Statement.find(({ Action }) => Action === "kms:Sign").Resource;
+  const signable = (pair) => allowed(pair, "kms:Sign").Resource;
   expect(signable(swapped).toReversed()).toEqual(signable(added));
   expect(signable(swapped)[0]).toEqual(signable(done));
 });
@@ -101,4 +105,16 @@ test("setting storageKey later replaces neither secret, logs nor table", () => {
   const before = synthesize(withBroker({ sharedCache: true }));
   const after = synthesize(withBroker((stack) => ({ sharedCache: true, storageKey: new Key(stack, "Storage") })));
   expect(stores(after)).toMatchObject(stores(before));
+});
+
+test("a caller keeps its permissions while provisionedConcurrency comes or goes, and while storageKey is replaced", () => {
+  const [plain, aliased] = [synthesize(), synthesize(withBroker({ provisionedConcurrency: 1 }))];
+  expect(allowed(plain, "lambda:InvokeFunction")).toEqual(allowed(aliased, "lambda:InvokeFunction"));
+
+  const [first, next] = ["A", "B"].map((id) => synthesize(withBroker((stack) => ({ storageKey: new Key(stack, id) }))));
+  expect(next.callers).toEqual(first.callers);
+  expect(allowed(next, "kms:Decrypt").Condition).toEqual({
+    StringEquals: { "kms:ViaService": "secretsmanager.eu-west-1.amazonaws.com" },
+    StringLike: { "kms:EncryptionContext:SecretARN": [allowed(next, "secretsmanager:GetSecretValue").Resource] },
+  });
 });

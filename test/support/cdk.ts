@@ -50,3 +50,6 @@ export const text = (value) =>
     : value.Ref === "AWS::Partition"
       ? "aws"
       : (value["Fn::Join"]?.[1].map(text).join(value["Fn::Join"][0]) ?? JSON.stringify(value));
+
+/** A function's ARN, and that of its alias. */
+export const withAlias = (arn) => [arn, { "Fn::Join": ["", [arn, ":live"]] }];

@@ -13,11 +13,11 @@ import {
 } from "../../../lambda/core/settings.js";
 import { D1TokenBroker } from "../broker/d1-token-broker.js";
 import { createBuiltFunction } from "../shared/built-function.js";
-import { warn } from "../shared/environment.js";
 import { createFunctionRole } from "../shared/function-role.js";
 import { addCallerOutputs } from "./caller-outputs.js";
 import { Settings } from "./context.js";
 import { addCardKeys, addLoginKeys, keyList } from "./key-settings.js";
+import { warnOfSettings } from "./setting-warnings.js";
 
 function addExample(stack: Stack, broker: D1TokenBroker, metrics: boolean): void {
   const scope = new Construct(stack, "Example");
@@ -66,7 +66,6 @@ export function createAppStack(app: App, saved: Readonly<Record<string, unknown>
   const environment = checkEnvironment("environment", settings.required("environment", '"sandbox" or "production"'));
 
   const stack = new Stack(app, settings.text("stackName") ?? `d1-token-broker-${environment}`, props);
-  for (const { name, message } of settings.unsaved(saved)) warn(stack, `${name}NotSaved`, message);
   const broker = new D1TokenBroker(stack, "Broker", {
     issuerId,
     environment,
@@ -89,5 +88,6 @@ export function createAppStack(app: App, saved: Readonly<Record<string, unknown>
   addCardKeys(stack, settings);
   addLoginKeys(stack, settings, issuerId);
   if (settings.flag("example")) addExample(stack, broker, metrics);
+  warnOfSettings(stack, settings, saved);
   return stack;
 }

@@ -1,26 +1,8 @@
 import { existsSync, readFileSync } from "node:fs";
-import { isDeepStrictEqual } from "node:util";
 import type { App } from "aws-cdk-lib";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-
-/** A deploy that leaves one of these out replaces a key, stops card calls, or silences the alarms. */
-const HARMFUL_TO_LOSE = [
-  "stackName",
-  "signingKeys",
-  "subject",
-  "requestEncoding",
-  "renewBeforeSeconds",
-  "provisionedConcurrency",
-  "sharedCache",
-  "metrics",
-  "alarmTopicArn",
-  "storageKeyArn",
-  "vpc",
-  "cardKeys",
-  "loginKeys",
-];
 
 /** Reads a file that a setting names, however an editor has saved it. */
 export function readText(path: string): string {
@@ -46,9 +28,13 @@ export function readSaved(path: string): Record<string, unknown> {
 export class Settings {
   readonly #get: (name: string) => unknown;
   readonly #prefix: string;
+  readonly #read = new Set<string>();
 
   constructor(get: (name: string) => unknown, prefix = "") {
-    this.#get = (name) => (get(name) === "" ? undefined : (get(name) ?? undefined));
+    this.#get = (name) => {
+      this.#read.add(name);
+      return get(name) === "" ? undefined : (get(name) ?? undefined);
+    };
     this.#prefix = prefix;
   }
 
@@ -96,20 +82,9 @@ export class Settings {
     return new Settings((field) => (value === true ? undefined : value[field]), `${this.#prefix}${name}.`);
   }
 
-  /** A warning for each setting that the next deploy would lose, because `saved` does not have it. */
-  unsaved(saved: Readonly<Record<string, unknown>>): { name: string; message: string }[] {
-    const isSaved = (name: string, value: unknown) =>
-      [value, parseJson(String(value)), String(value).split(",")].some((form) =>
-        isDeepStrictEqual(form, saved[name] ?? false),
-      ) ||
-      (typeof value !== "object" && String(value) === saved[name]);
-    return HARMFUL_TO_LOSE.flatMap((name) => {
-      const value = this.#get(name);
-      if (value === undefined || isSaved(name, value)) return [];
-      const shown = printable(typeof value === "string" ? value : JSON.stringify(value));
-      const message = `${name}=${shown} is not in cdk.json, so a deploy without this -c flag would undo it. Put it in the context of cdk.json.`;
-      return [{ name, message }];
-    });
+  /** Those of the names that nothing has asked for. The CDK's own have a colon or a hyphen in them. */
+  unread(names: readonly string[]): string[] {
+    return names.filter((name) => /^\w+$/.test(name) && !this.#read.has(name));
   }
 
   #refuse(name: string, problem: string, fix: string): Error {

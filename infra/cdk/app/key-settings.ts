@@ -1,5 +1,6 @@
 import { Duration, type Stack } from "aws-cdk-lib";
 import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
+import { printable } from "../../../lambda/core/outside-data.js";
 import { invalidSetting, matching } from "../../../lambda/core/settings.js";
 import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
@@ -11,15 +12,21 @@ const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "t
 export const keyList = (ids: readonly string[] | undefined) => ids?.map((id) => ({ id }));
 
 export function addCardKeys(stack: Stack, app: Settings): void {
-  const settings = app.group("cardKeys", ["thalesKeyFile", "thalesKid", "decryptionKeys", "multiRegion"]);
+  const settings = app.group("cardKeys", ["thalesKeyFile", "thalesKid", "decryptionKeys", "multiRegionKeys"]);
   if (!settings) return;
   const kid = settings.text("thalesKid");
   const file =
     kid === undefined ? settings.text("thalesKeyFile") : settings.required("thalesKeyFile", "the file with that key");
+  const ids = settings.list("decryptionKeys") ?? ["Initial"];
+  const multiRegion = settings.list("multiRegionKeys") ?? [];
+  const stray = multiRegion.find((id) => !ids.includes(id));
+  if (stray !== undefined) {
+    const problem = `cardKeys.multiRegionKeys has ${printable(stray, 40)}, which is not among the decryptionKeys.`;
+    throw invalidSetting(problem, "Add it to cardKeys.decryptionKeys too.");
+  }
   const keys = new D1CardKeys(stack, "CardKeys", {
     encryptionKey: file === undefined ? undefined : { kid, publicKey: readText(file) },
-    decryptionKeys: keyList(settings.list("decryptionKeys")),
-    multiRegion: settings.flag("multiRegion"),
+    decryptionKeys: ids.map((id) => ({ id, multiRegion: multiRegion.includes(id) })),
   });
   const decrypt = keys.decryptionKeys.length > 0;
   addCallerOutputs(stack, "Card", {

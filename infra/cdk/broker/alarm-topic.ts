@@ -1,4 +1,4 @@
-import { Aspects, Lazy, Stack, Token } from "aws-cdk-lib";
+import { Aspects, Lazy, Reference, Stack, Token, Tokenization } from "aws-cdk-lib";
 import { AnyPrincipal, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import { CfnTopic, CfnTopicInlinePolicy, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
@@ -24,14 +24,19 @@ const DEFAULT_ACTIONS = [
 
 type Policy = CfnTopicPolicy | CfnTopicInlinePolicy;
 
+/** The app's policies for a topic, whether they refer to it or spell out its ARN. */
 function policiesOf(topic: ITopic): Policy[] {
-  const stack = Stack.of(topic);
-  const arn = JSON.stringify(stack.resolve(topic.topicArn));
-  return stack.node
+  const resource = topic.node.defaultChild;
+  const name = CfnTopic.isCfnTopic(resource) && Stack.of(topic).resolve(resource.topicName);
+  const isTopic = (arn: string) =>
+    arn === topic.topicArn ||
+    (typeof name === "string" && arn.endsWith(`:${name}`)) ||
+    Tokenization.reverseString(arn).tokens.some((token) => Reference.isReference(token) && token.target === resource);
+  return topic.node.root.node
     .findAll()
     .filter((node) => CfnTopicPolicy.isCfnTopicPolicy(node) || CfnTopicInlinePolicy.isCfnTopicInlinePolicy(node))
     .filter((policy) =>
-      JSON.stringify(stack.resolve("topics" in policy ? policy.topics : policy.topicArn)).includes(arn),
+      ("topics" in policy ? policy.topics : [policy.topicArn]).some((arn) => typeof arn === "string" && isTopic(arn)),
     );
 }
 
@@ -39,7 +44,7 @@ function policiesOf(topic: ITopic): Policy[] {
 function withStatement(document: Record<string, unknown>, added: Record<string, unknown>): object {
   const others = [document.Statement ?? []].flat().filter((one) => !isRecord(one) || one.Sid !== added.Sid);
   const named = others.map((one, index) =>
-    isRecord(one) && !one.Sid && "Effect" in one ? { Sid: `Statement${index}`, ...one } : one,
+    isRecord(one) && !one.Sid && "Effect" in one ? { Sid: `D1Statement${index}`, ...one } : one,
   );
   return { ...document, Statement: [...named, added] };
 }
@@ -55,7 +60,7 @@ function admitToTopic(scope: Construct, topic: ITopic): void {
     );
   }
   const publish = new PolicyStatement({
-    sid: `D1Alarms${Token.isUnresolved(account) ? "" : account}`,
+    sid: `D1Alarms${Token.isUnresolved(account) ? "" : account}${topic.node.addr.slice(-8)}`,
     actions: ["sns:Publish"],
     principals: [new ServicePrincipal(CLOUDWATCH)],
     resources,
@@ -126,7 +131,7 @@ export function admitAlarms(scope: Construct, topic: ITopic): void {
     warn(
       scope,
       "alarmTopicOutOfReach",
-      `alarmTopic is imported. Its policy, and any key's, must admit ${CLOUDWATCH}: send a test page.`,
+      `alarmTopic is imported. Its policy, and any key's, must admit ${CLOUDWATCH}: test an alarm.`,
     );
     return;
   }

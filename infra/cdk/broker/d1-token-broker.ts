@@ -116,7 +116,7 @@ export class D1TokenBroker extends Construct {
         "Deploy a broker there, or pass a secret with a name and an encryptionKey as `secret`.",
       );
     }
-    return this.grantToken(grantee).combine(grantSecretRead(this.secret, grantee, reader));
+    return this.grantToken(grantee).combine(grantSecretRead(this.secret, grantee, reader, !this.#props.secret));
   }
 
   /** The variables that `connect` sets, for a caller that it cannot set them on. */

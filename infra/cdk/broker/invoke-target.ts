@@ -27,11 +27,11 @@ export class InvokeTarget {
   }
 
   /**
-   * The function itself stays allowed beside the alias, so that a caller is never shut out halfway through a deploy,
-   * and turning the alias on takes away no export that another stack uses.
+   * Both the function and the alias are allowed, even while there is no alias. A caller's policy changes before its
+   * variables do, so it would otherwise be shut out halfway through a deploy.
    */
   grant(grantee: IGrantable): Grant {
-    const resourceArns = [...new Set([this.#function.functionArn, this.arn])];
+    const resourceArns = [this.#function.functionArn, `${this.#function.functionArn}:${ALIAS_NAME}`];
     const grant = Grant.addToPrincipal({ grantee, actions: ["lambda:InvokeFunction"], resourceArns });
     const { grantPrincipal: principal } = grantee;
     const { principalAccount: account } = principal;

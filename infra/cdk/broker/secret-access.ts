@@ -79,13 +79,17 @@ function viaSecretsManager({ env }: ISecret) {
   return { StringEquals: { "kms:ViaService": `secretsmanager.${env.region}.amazonaws.com` } };
 }
 
-/** IAM takes no alias for a key, and a key in another environment has no ARN at synthesis. Conditions stand in. */
-function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: Construct, names: SecretNames): void {
+/**
+ * IAM takes no alias for a key, and a key in another environment has no ARN at synthesis. Conditions stand in.
+ * They also do for `storageKey` in another stack: its export would force the callers to drop a key that is still in use.
+ */
+function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: Construct, isStorageKey: boolean): void {
   const alias = aliasNameOf(key);
   if (alias === "alias/aws/secretsmanager") return;
   const stack = Stack.of(reader);
   const { account, region } = key.env;
-  const unnamed = isOwnedKey(key) && (differs(account, stack.account) || differs(region, stack.region));
+  const isElsewhere = differs(account, stack.account) || differs(region, stack.region);
+  const unnamed = isOwnedKey(key) && (isElsewhere || (isStorageKey && Stack.of(key) !== stack));
   const anyKey = stack.formatArn({
     service: "kms",
     account,
@@ -100,7 +104,7 @@ function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: C
     conditions: {
       ...viaSecretsManager(secret),
       ...(alias && { "ForAnyValue:StringEquals": { "kms:ResourceAliases": alias } }),
-      ...(unnamed && { StringLike: { "kms:EncryptionContext:SecretARN": names.resources } }),
+      ...(unnamed && { StringLike: { "kms:EncryptionContext:SecretARN": namesOf(secret, reader).resources } }),
     },
   });
 }
@@ -138,15 +142,14 @@ export function secretIdFor(secret: ISecret, reader: Construct): string {
 }
 
 /** Lets a grantee in the stack of `reader` read the secret. Within an account, only its own policy changes. */
-export function grantSecretRead(secret: ISecret, grantee: IGrantable, reader: Construct): Grant {
-  const names = namesOf(secret, reader);
+export function grantSecretRead(secret: ISecret, grantee: IGrantable, reader: Construct, hasStorageKey = false): Grant {
   const key = secret.encryptionKey && behindAlias(secret.encryptionKey);
   const grant = Grant.addToPrincipal({
     grantee,
     actions: ["secretsmanager:GetSecretValue"],
-    resourceArns: names.resources,
+    resourceArns: namesOf(secret, reader).resources,
   });
-  if (key) grantDecrypt(secret, key, grantee, reader, names);
+  if (key) grantDecrypt(secret, key, grantee, reader, hasStorageKey);
   if (differs(secret.env.account, Stack.of(reader).account)) admitAccount(secret, key, reader);
   return grant;
 }

@@ -135,21 +135,42 @@ test("a setting whose loss does harm gets a warning unless cdk.json has the same
     ...REQUIRED,
     signingKeys: "Next,Initial",
     sharedCache: "true",
-    cardKeys: '{"multiRegion":true}',
+    cardKeys: '{"multiRegionKeys":["Initial"]}',
     metrics: "false",
   };
   const warned = (saved) => warnings(createAppStack(newApp(flags), saved)).match(/^\S+(?= is not in cdk.json)/gm);
   expect(warned({ signingKeys: ["Initial"] })).toEqual([
     "signingKeys=Next,Initial",
     "sharedCache=true",
-    'cardKeys={"multiRegion":true}',
+    'cardKeys={"multiRegionKeys":["Initial"]}',
   ]);
-  expect(warned({ signingKeys: ["Next", "Initial"], sharedCache: true, cardKeys: { multiRegion: true } })).toBeNull();
+  expect(
+    warned({ signingKeys: ["Next", "Initial"], sharedCache: true, cardKeys: { multiRegionKeys: ["Initial"] } }),
+  ).toBeNull();
+});
+
+test("a flag that empties or changes a saved setting gets a warning, and so does a name that is no setting", () => {
+  const saved = { ...REQUIRED, signingKeys: ["Next"], storageKey: KEY_ARN, "cli-telemetry": false };
+  const found = warnings(createAppStack(newApp({ ...saved, signingKeys: "", issuerId: "Other", subject: "" }), saved));
+  expect(found.match(/^\S+ is not (in cdk.json|a setting)/gm)).toEqual([
+    "issuerId=Other is not in cdk.json",
+    "signingKeys= is not in cdk.json",
+    "storageKey is not a setting",
+  ]);
+});
+
+test("a new card key can be multi-Region while the old one stays as it is", () => {
+  const context = { ...REQUIRED, cardKeys: { decryptionKeys: ["Initial", "Next"], multiRegionKeys: ["Next"] } };
+  const keys = Template.fromStack(createAppStack(newApp(context), context)).findResources("AWS::KMS::Key", {
+    Properties: { MultiRegion: true },
+  });
+  expect(Object.keys(keys)).toEqual([expect.stringMatching(/^CardKeys.*Next/)]);
 });
 
 test.each([
   [{ cardKeys: { decryptionKey: ["Next"] } }, "cardKeys has no field decryptionKey"],
   [{ cardKeys: { thalesKeyFile: "missing.pem" } }, "missing.pem cannot be read"],
+  [{ cardKeys: { multiRegionKeys: ["Next"] } }, "Next, which is not among"],
   [{ signingKeys: [{ id: "Next" }] }, "signingKeys is not a list of text"],
   [{ loginKeys: { audience: "a", scope: "s" } }, "loginKeys.roleArns is missing"],
   [{ loginKeys: { audience: "a", scope: ["s"] } }, "loginKeys.scope is not text"],

@@ -20,6 +20,7 @@ import {
   resource,
   statements,
   variables,
+  withAlias,
 } from "../../support/cdk.js";
 
 const KEY = "BrokerSigningKeyInitial478AA592";
@@ -124,7 +125,7 @@ describe("IAM", () => {
   test("grantToken gives Invoke and nothing else", () => {
     const { stack, broker } = build();
     broker.grantToken(new Role(stack, "Task", { assumedBy: new ServicePrincipal("ecs-tasks.amazonaws.com") }));
-    expect(statements(stack, "Task")).toEqual([allow("lambda:InvokeFunction", arnOf("BrokerFunction"))]);
+    expect(statements(stack, "Task")).toEqual([allow("lambda:InvokeFunction", withAlias(arnOf("BrokerFunction")))]);
   });
 
   test("an existing secret is named in full or by name, and its key can be used only through Secrets Manager", () => {
@@ -202,7 +203,7 @@ describe("connect", () => {
     broker.connect(caller(other));
     const imported = (name) => ({ "Fn::ImportValue": expect.stringContaining(name) });
     expect(statements(other, "Caller")).toEqual([
-      allow("lambda:InvokeFunction", imported("BrokerFunction")),
+      allow("lambda:InvokeFunction", withAlias(imported("BrokerFunction"))),
       allow("secretsmanager:GetSecretValue", imported(SECRET)),
     ]);
     expect(variables(other, "Caller")).toEqual({

@@ -29,6 +29,7 @@ import {
   text,
   variables,
   warnings,
+  withAlias,
 } from "../../support/cdk.js";
 
 const FOREIGN = { account: "210987654321" };
@@ -103,6 +104,22 @@ describe("alarmTopic", () => {
         }),
     ],
     [
+      "a policy that names it by its attribute",
+      (topic) =>
+        new CfnTopicPolicy(topic.stack, "P", {
+          topics: [topic.node.defaultChild.attrTopicArn],
+          policyDocument: { Statement: own(topic.topicArn) },
+        }),
+    ],
+    [
+      "a policy that spells out its ARN",
+      (topic) =>
+        new CfnTopicPolicy(topic.stack, "P", {
+          topics: ["arn:aws:sns:eu-west-1:123456789012:pager"],
+          policyDocument: { Statement: own(topic.topicArn) },
+        }),
+    ],
+    [
       "an inline policy",
       (topic) =>
         new CfnTopicInlinePolicy(topic.stack, "P", {
@@ -111,7 +128,7 @@ describe("alarmTopic", () => {
         }),
     ],
   ])("with %s gets one more statement for two brokers, and each has a Sid of its own", (_, change) => {
-    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T", { topicName: "pager" }) }));
     const alarmTopic = stack.node.findChild("T");
     new D1TokenBroker(stack, "Second", { ...REQUIRED, alarmTopic });
     change(alarmTopic);
@@ -120,7 +137,17 @@ describe("alarmTopic", () => {
       ...all(stack, "AWS::SNS::TopicInlinePolicy"),
     ];
     expect(document.Statement).toEqual([expect.objectContaining(own({ Ref: expect.any(String) })), publish]);
-    expect(document.Statement.map(({ Sid }) => Sid)).toEqual(["Statement0", "D1Alarms123456789012"]);
+    expect(document.Statement.map(({ Sid }) => Sid)).toEqual(["D1Statement0", expect.stringMatching(/^D1Alarms\w+$/)]);
+  });
+
+  test("with a policy in another stack, which another broker's topic shares, is admitted there", () => {
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
+    const topics = [stack.node.findChild("T"), new Topic(stack, "U")];
+    new D1TokenBroker(stack, "Second", { ...REQUIRED, alarmTopic: topics[1] });
+    const other = otherStack(stack);
+    new TopicPolicy(other, "P", { topics, policyDocument: PolicyDocument.fromJson({ Statement: [own("*")] }) });
+    const [{ PolicyDocument: document, Topics }] = all(other, "AWS::SNS::TopicPolicy");
+    expect(document.Statement.map(({ Resource }) => Resource)).toEqual(["*", ...Topics]);
   });
 
   test("the composite alarm is named after its stack", () => {
@@ -299,7 +326,7 @@ test("with provisionedConcurrency, callers, the schedule and the output use the 
     [live, live],
   );
   expect(statements(stack, "BrokerScheduleRole")).toEqual([allow("lambda:InvokeFunction", live)]);
-  expect(statements(stack, "Caller")[0].Resource).toContainEqual(live);
+  expect(statements(stack, "Caller")[0].Resource).toEqual(withAlias(arnOf("BrokerFunction")));
   expect(all(stack, "AWS::Lambda::EventInvokeConfig").map(({ MaximumRetryAttempts }) => MaximumRetryAttempts)).toEqual([
     0, 0,
   ]);

@@ -1,0 +1,52 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Stack } from "aws-cdk-lib";
+import { parseJson, printable } from "../../../lambda/core/outside-data.js";
+import { warn } from "../shared/environment.js";
+import type { Settings } from "./context.js";
+
+/** A deploy that leaves one of these out replaces a key, stops card calls, or silences the alarms. */
+const HARMFUL_TO_LOSE = [
+  "stackName",
+  "signingKeys",
+  "subject",
+  "requestEncoding",
+  "renewBeforeSeconds",
+  "provisionedConcurrency",
+  "sharedCache",
+  "metrics",
+  "alarmTopicArn",
+  "storageKeyArn",
+  "vpc",
+  "cardKeys",
+  "loginKeys",
+];
+
+/** Whether a value, which `-c` gives as text, says the same as the one in cdk.json. */
+function isSaved(value: unknown, saved: unknown): boolean {
+  if (value === "") return !saved;
+  const forms = [value, parseJson(String(value)), String(value).split(",")];
+  return (
+    forms.some((form) => isDeepStrictEqual(form, saved ?? false)) ||
+    (typeof value !== "object" && String(value) === saved)
+  );
+}
+
+/** Warns of each flag that the next deploy would lose, and of each name that the stack did not read. */
+export function warnOfSettings(stack: Stack, settings: Settings, saved: Readonly<Record<string, unknown>>): void {
+  const given: Record<string, unknown> = stack.node.getAllContext();
+  // A deploy that has no issuerId at all is refused, so only a saved one can come back unnoticed.
+  for (const name of [...(saved.issuerId ? ["issuerId"] : []), ...HARMFUL_TO_LOSE]) {
+    const value = given[name] ?? undefined;
+    if (value === undefined || isSaved(value, saved[name])) continue;
+    const shown = printable(typeof value === "string" ? value : JSON.stringify(value));
+    const message = `${name}=${shown} is not in cdk.json, so a deploy without this -c flag would undo it. Put it in the context of cdk.json.`;
+    warn(stack, `${name}NotSaved`, message);
+  }
+  for (const name of settings.unread(Object.keys(given))) {
+    warn(
+      stack,
+      `${name}Unknown`,
+      `${name} is not a setting, and has no effect. See "Settings in cdk.json" in docs/reference.md.`,
+    );
+  }
+}
