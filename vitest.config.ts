@@ -1,16 +1,24 @@
 import { defineConfig } from "vitest/config";
 
+/** These wait for real timeouts or make many seeded runs, so `npm test` leaves them to `npm run test:long`. */
+const SLOW = [
+  "test/broker/simulation.test.ts",
+  "test/client/call/{connections,fetch-differential}.test.ts",
+  "test/e2e/{faults,network,shared-cache}.test.ts",
+];
+
 const FILES = {
   // These need the registry or other people's programs, so they run apart.
-  package: "test/package/*.check.ts",
-  interop: "test/interop/*.check.ts",
-  // The seeded tests, with all their runs.
-  long: "test/**/*{simulation,sequences}.test.ts",
+  package: ["test/package/*.check.ts"],
+  interop: ["test/interop/*.check.ts"],
+  long: [...SLOW, "test/**/*{simulation,sequences}.test.ts"],
 };
 
 export default defineConfig(({ mode }) => ({
   test: {
-    include: [FILES[mode] ?? "test/**/*.test.ts"],
+    include: FILES[mode] ?? ["test/**/*.test.ts"],
+    // Any other mode, such as `--mode all`, runs the slow files too, with the short list of seeds.
+    exclude: mode === "test" ? SLOW : [],
     // CDK's own look at the schemas takes seconds for each file. One test, and the package's checks, do it instead.
     env: { LONG_TESTS: String(mode === "long"), CDK_VALIDATION: String(mode === "package") },
     setupFiles: ["test/support/offline.ts"],

@@ -278,7 +278,7 @@ describe("on the emulator", () => {
 
   test.each([
     [{ errorName: "AccessDeniedException", times: 1 }, "DECRYPTION_KEY_UNUSABLE", "decrypt: true"],
-    [{ errorName: "KMSInternalException", status: 500 }, "DECRYPTION_UNAVAILABLE", "Retry"],
+    [{ errorName: "KMSInternalException", status: 500 }, "DECRYPTION_UNAVAILABLE", "do not call D1 again"],
     [{ hang: true }, "TIMEOUT", "KMS did not answer"],
   ])("%j is %s", async (fault, code, text) => {
     const { cipher, jwe, emulator } = await startCards({ timeoutMs: 1500 });
