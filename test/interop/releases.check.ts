@@ -14,7 +14,9 @@ function buildRelease(commit) {
   const old = mkdtempSync(join(tmpdir(), "d1-release-"));
   afterAll(() => rmSync(old, { recursive: true }));
   symlinkSync(resolve("node_modules"), join(old, "node_modules"));
-  execSync(`git archive ${commit} | tar x -C "${old}" && cd "${old}" && node build.mjs`);
+  execSync(`git archive ${commit} | tar x -C "${old}"`);
+  // tsc cannot write declarations through a linked node_modules, and none are needed here.
+  execSync("grep -v emitDeclarationOnly build.mjs > bundles.mjs && node bundles.mjs", { cwd: old });
   const built = (path) => join(old, "dist", path);
   return {
     broker: built("broker"),
