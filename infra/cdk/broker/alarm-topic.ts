@@ -28,15 +28,19 @@ type Policy = CfnTopicPolicy | CfnTopicInlinePolicy;
 function policiesOf(topic: ITopic): Policy[] {
   const resource = topic.node.defaultChild;
   const name = CfnTopic.isCfnTopic(resource) && Stack.of(topic).resolve(resource.topicName);
-  const isTopic = (arn: string) =>
+  const { environment } = Stack.of(topic);
+  const isTopic = (arn: string, policy: Policy) =>
     arn === topic.topicArn ||
-    (typeof name === "string" && arn.endsWith(`:${name}`)) ||
+    // A name is unique only within one account and region.
+    (typeof name === "string" && arn.endsWith(`:${name}`) && Stack.of(policy).environment === environment) ||
     Tokenization.reverseString(arn).tokens.some((token) => Reference.isReference(token) && token.target === resource);
   return topic.node.root.node
     .findAll()
     .filter((node) => CfnTopicPolicy.isCfnTopicPolicy(node) || CfnTopicInlinePolicy.isCfnTopicInlinePolicy(node))
     .filter((policy) =>
-      ("topics" in policy ? policy.topics : [policy.topicArn]).some((arn) => typeof arn === "string" && isTopic(arn)),
+      ("topics" in policy ? policy.topics : [policy.topicArn]).some(
+        (arn) => typeof arn === "string" && isTopic(arn, policy),
+      ),
     );
 }
 

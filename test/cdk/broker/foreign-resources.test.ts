@@ -150,6 +150,14 @@ describe("alarmTopic", () => {
     expect(document.Statement.map(({ Resource }) => Resource)).toEqual(["*", ...Topics]);
   });
 
+  test("leaves alone the policy of another region's topic that has the same name", () => {
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T", { topicName: "pager" }) }));
+    const other = otherStack(stack, { region: "us-east-1" });
+    const arn = "arn:aws:sns:us-east-1:123456789012:pager";
+    new CfnTopicPolicy(other, "P", { topics: [arn], policyDocument: { Statement: [own(arn)] } });
+    expect(topicStatements(other)).toEqual([own(arn)]);
+  });
+
   test("the composite alarm is named after its stack", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
     expect(JSON.stringify(all(stack, "AWS::CloudWatch::CompositeAlarm")[0].AlarmName)).toContain(
