@@ -34,8 +34,10 @@ function isSaved(value: unknown, saved: unknown): boolean {
 /** Warns of each flag that the next deploy would lose, and of each name that the stack did not read. */
 export function warnOfSettings(stack: Stack, settings: Settings, saved: Readonly<Record<string, unknown>>): void {
   const given: Record<string, unknown> = stack.node.getAllContext();
-  // A deploy that has no issuerId at all is refused, so only a saved one can come back unnoticed.
-  for (const name of [...(saved.issuerId ? ["issuerId"] : []), ...HARMFUL_TO_LOSE]) {
+  // A deploy that lacks these is refused, so only a saved one can come back unnoticed. Without a stackName, another
+  // environment is another stack.
+  const required = (given.stackName ? ["issuerId", "environment"] : ["issuerId"]).filter((name) => saved[name]);
+  for (const name of [...required, ...HARMFUL_TO_LOSE]) {
     const value = given[name] ?? undefined;
     if (value === undefined || isSaved(value, saved[name])) continue;
     const shown = printable(typeof value === "string" ? value : JSON.stringify(value));

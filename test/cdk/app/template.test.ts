@@ -159,6 +159,12 @@ test("a flag that empties or changes a saved setting gets a warning, and so does
   ]);
 });
 
+test("a flag that changes the environment gets a warning only if the stack stays the same", () => {
+  const warned = (saved) => warnings(createAppStack(newApp({ ...saved, environment: "production" }), saved));
+  expect(warned({ ...REQUIRED, stackName: "cards" })).toContain("environment=production is not in cdk.json");
+  expect(warned(REQUIRED)).not.toContain("cdk.json");
+});
+
 test("a new card key can be multi-Region while the old one stays as it is", () => {
   const context = { ...REQUIRED, cardKeys: { decryptionKeys: ["Initial", "Next"], multiRegionKeys: ["Next"] } };
   const keys = Template.fromStack(createAppStack(newApp(context), context)).findResources("AWS::KMS::Key", {
