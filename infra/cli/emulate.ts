@@ -31,10 +31,9 @@ export async function emulate(options: EmulateOptions): Promise<void> {
   });
   try {
     const stopped = Promise.race([once(process, "SIGINT"), once(process, "SIGTERM")]);
-    const variables = emulator.env;
-    const lines = Object.entries(variables).map(([name, value]) => ASSIGNMENTS[shell](name, value));
+    const lines = Object.entries(emulator.env).map(([name, value]) => ASSIGNMENTS[shell](name, value));
     printReport(
-      { json: variables, lines, notes: ["AWS and D1 are emulated on 127.0.0.1. Ctrl-C stops them."] },
+      { json: emulator.env, lines, notes: ["AWS and D1 are emulated on 127.0.0.1. Ctrl-C stops them."] },
       options,
     );
     await stopped;

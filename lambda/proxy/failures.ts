@@ -1,7 +1,6 @@
 import { D1BrokerError, type D1ErrorCode } from "../core/errors.js";
 import { type Answer, jsonAnswer } from "./exchange.js";
-
-export const ERROR_HEADER = "x-d1-proxy-error";
+import { ERROR_HEADER } from "./headers.js";
 
 const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
   "INVALID_REQUEST",

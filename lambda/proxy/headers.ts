@@ -1,5 +1,6 @@
 import type { HttpHeaders } from "../core/http/connection.js";
 
+export const ERROR_HEADER = "x-d1-proxy-error";
 export const TIMEOUT_HEADER = "x-d1-timeout-ms";
 
 /** RFC 9110 section 7.6.1, and what else belongs to one hop here. Java's offer of h2c is among them. */
@@ -17,7 +18,7 @@ const ONE_HOP = new Set([
   "authorization",
   // Replies are searched for D1's token, so they are not asked for compressed.
   "accept-encoding",
-  "x-d1-proxy-error",
+  ERROR_HEADER,
   TIMEOUT_HEADER,
 ]);
 

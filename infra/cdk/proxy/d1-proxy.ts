@@ -5,7 +5,7 @@ import { Construct } from "constructs";
 import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
 import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/settings.js";
 import { builtFolder } from "../shared/built-folder.js";
-import { claimVariable, proxyContainers, SECOND_PROXY } from "../shared/connections.js";
+import { claimVariable, proxyPorts, SECOND_PROXY } from "../shared/connections.js";
 import { checkCount } from "../shared/environment.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
@@ -36,9 +36,6 @@ export interface D1ProxyProps {
 
 const STOP_SLACK_MS = 5000;
 
-/** The port of each proxy's container. */
-const ports = new WeakMap<object, number>();
-
 function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }: D1ProxyProps): ecs.CfnTaskDefinition {
   const resource = task?.node.defaultChild;
   if (!ecs.CfnTaskDefinition.isCfnTaskDefinition(resource)) {
@@ -57,7 +54,7 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
       "On Windows, run dist/proxy/index.mjs inside your own container.",
     );
   }
-  const twin = task.node.children.find((child) => ports.get(child) === port);
+  const twin = task.node.children.find((child) => proxyPorts.get(child) === port);
   if (twin) throw invalidSetting(`${twin.node.path} has the port ${port} already.`, SECOND_PROXY);
   // CDK sends a load balancer's traffic to a task's first container, which must not be the proxy.
   if (!task.defaultContainer || !callers?.length || callers.some((caller) => caller.taskDefinition !== task)) {
@@ -113,8 +110,7 @@ export class D1Proxy extends Construct {
       },
       stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_SLACK_MS),
     });
-    proxyContainers.add(this.container);
-    ports.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
+    proxyPorts.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
     // ECS stops containers in the reverse order, so the proxy also outlasts its callers.
     const healthy = { container: this.container, condition: ecs.ContainerDependencyCondition.HEALTHY };
     const suffix = variableSuffix(props.name);

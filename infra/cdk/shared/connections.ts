@@ -1,7 +1,7 @@
 import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
 import type { IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
-import { Construct } from "constructs";
+import { Construct, type IConstruct } from "constructs";
 import { isRecord } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 
@@ -26,8 +26,8 @@ export const SECOND_PROXY =
 /** The ARNs of all brokers' roles, which must stay clear of card data and of logins. */
 export const brokerRoles = new Set<unknown>();
 
-/** The containers that run a proxy. */
-export const proxyContainers = new WeakSet<Construct>();
+/** The containers that run a proxy, and the port of each. */
+export const proxyPorts = new WeakMap<IConstruct, number>();
 
 /** Refuses two constructs that would set one variable. `fix` says how to tell them apart. */
 export function claimVariable(caller: Construct, variable: string, owner: Construct, fix: string): void {
@@ -61,7 +61,7 @@ export function callerOf(given: D1Caller, grantMethod: string, name: string | un
       ? (given.container as ContainerDefinition)
       : (given as LambdaFunction | ContainerDefinition);
   if (!Construct.isConstruct(construct) || !("addEnvironment" in construct)) throw notConnectable(given, grantMethod);
-  const isProxy = proxyContainers.has(construct);
+  const isProxy = proxyPorts.has(construct);
   if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY);
   return {
     construct,
