@@ -86,7 +86,7 @@ export async function createWorld({
   };
   async function readSecret({ VersionId, VersionStage }) {
     await reach("secret");
-    const id = VersionId ?? world.versions.at(VersionStage ? -2 : -1);
+    const id = VersionId ?? world.versions.at(VersionStage === "AWSPREVIOUS" ? -2 : -1);
     if (!world.versions.includes(id)) throw awsError("ResourceNotFoundException");
     const VersionStages = [id === world.versions.at(-1) ? "AWSCURRENT" : "AWSPREVIOUS"];
     return { VersionId: id, VersionStages, SecretString: JSON.stringify({ cert: certificate, key }) };

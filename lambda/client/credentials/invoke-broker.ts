@@ -15,7 +15,9 @@ function brokerFailed(reason: string, upstreamError?: string): D1BrokerError {
 
 function functionError(payload: unknown): D1BrokerError {
   const { errorType, errorMessage } = isRecord(payload) ? payload : {};
-  const own = errorType === "D1BrokerError" ? readError(errorMessage) : undefined;
+  // Not every runtime reports the error's own type, so one of our codes also identifies it.
+  const error = readError(errorMessage);
+  const own = errorType === "D1BrokerError" || error?.code !== "BROKER_FAILED" ? error : undefined;
   // Lambda's own errors, such as Sandbox.Timedout, are told by their type. Another function's message is not passed on.
   const type = printable(typeof errorType === "string" ? errorType : "Unhandled", 80);
   return own ?? brokerFailed(`The broker function failed (${type}).`, type);

@@ -4,6 +4,7 @@ import type { Clock } from "../clock.js";
 import { D1BrokerError } from "../errors.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
 import { secureContextOf } from "./secure-context.js";
+import { STAGE } from "./stages.js";
 
 /** Which version of the secret to read. With neither field, the current one. */
 export interface VersionSelector {
@@ -68,8 +69,10 @@ export class IdentitySource {
   fetch(version: VersionSelector, timeoutMs: number, signal?: AbortSignal): Promise<SecretValue> {
     const patienceMs = Math.min(PATIENCE_MS, timeoutMs / 2);
     const limit = { timeoutMs, patienceMs, signal, stage: "secret", service: "Secrets Manager" } as const;
+    // AWS defaults to the current version, but not every emulator of it does.
+    const selector = version.VersionId ? version : { VersionStage: STAGE.live, ...version };
     return withAttempts(this.#clock, limit, (limited) =>
-      this.#readSecret({ SecretId: this.#secretId, ...version }, limited).catch((error: unknown) => {
+      this.#readSecret({ SecretId: this.#secretId, ...selector }, limited).catch((error: unknown) => {
         throw readFailure(this.#secretId, error);
       }),
     );

@@ -140,3 +140,23 @@ test("settings come from the variables of the connection's name, and a missing o
   await expect(tokenOnly.getToken({ minValiditySeconds: 601 })).rejects.toThrow("minValiditySeconds");
   await expect(tokenOnly.fetch(cardPath)).rejects.toThrow("D1_ENVIRONMENT is not set");
 });
+
+test("the broker's error keeps its code whatever errorType the runtime reports", async () => {
+  const { client, emulator } = await startStack();
+  const errorMessage = JSON.stringify({ code: "IDENTITY_MISSING", stage: "secret", reason: "It is empty." });
+  const failed = (payload) => reply(payload, { "x-amz-function-error": "Unhandled" });
+  emulator.injectFault("lambda", failed({ errorType: "Runtime.HandlerError", errorMessage }));
+  expect((await failure(client().getToken())).code).toBe("IDENTITY_MISSING");
+
+  emulator.clearFaults();
+  emulator.injectFault("lambda", failed({ errorType: "Error", errorMessage: '{"code":"E1","reason":"private"}' }));
+  expect((await failure(client().getToken())).message).not.toContain("private");
+});
+
+test("every read of the secret names a version or a stage", async () => {
+  const { client, emulator } = await startStack();
+  const inputs = [];
+  const send = (command) => inputs.push(command.input) && emulator.clientOptions.secretsManager.send(command);
+  await client({ secretsManager: { send } }).warmUp();
+  expect(inputs).toEqual([{ SecretId: expect.any(String), VersionStage: "AWSCURRENT" }]);
+});
