@@ -54,7 +54,7 @@ const bundles = [
   ["lambda/broker/index.ts", "broker/index.mjs", splitFunction],
   ["lambda/broker/index.ts", "broker/index.cjs", lambdaFunction],
   ["lambda/example/index.ts", "example/index.mjs", splitFunction],
-  ["lambda/proxy/index.ts", "proxy/index.mjs", { ...lambdaFunction, ...esm }],
+  ["lambda/proxy/server/index.ts", "proxy/index.mjs", { ...lambdaFunction, ...esm }],
   ...CALLER_LIBRARIES.flatMap((name) => [
     // Jest cannot run import() in CommonJS, so there it becomes require().
     [`lambda/${name}/index.ts`, `${name}/index.cjs`, { ...library, supported: { "dynamic-import": false } }],
@@ -90,7 +90,7 @@ const metafilesIn = (folder) =>
 write("THIRD-PARTY-LICENSES.txt", licenceNotices(metafilesIn("")));
 for (const folder of ["", "broker/", "example/", "proxy/"])
   write(`${folder}bom.cdx.json`, cycloneDx(metafilesIn(folder)));
-copyFileSync("lambda/proxy/Dockerfile", "dist/proxy/Dockerfile");
+copyFileSync("lambda/proxy/server/Dockerfile", "dist/proxy/Dockerfile");
 
 const tsc = join(dirname(createRequire(import.meta.url).resolve("typescript/package.json")), "bin/tsc");
 execFileSync(process.execPath, [tsc, "--emitDeclarationOnly"], { stdio: "inherit" });

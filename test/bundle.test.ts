@@ -89,7 +89,7 @@ test("no module imports itself by way of others", () => {
 
 test("imports between folders run one way", () => {
   // The other forms of an identity are a part of their parent that is loaded late.
-  const folderOf = (file) => dirname(file).replace(/\/(formats|table|cert)$/, "");
+  const folderOf = (file) => dirname(file).replace(/\/(formats|table|cert|keys|local)$/, "");
   expect(cycles(edges.map((edge) => edge.map(folderOf)))).toEqual([]);
 });
 
@@ -104,7 +104,7 @@ test("the other forms of an identity are reached through their one entry", () =>
 test("each folder imports only what the architecture allows", () => {
   const allowed = {
     "lambda/core": [],
-    "lambda/broker/issue": ["lambda/core", "lambda/broker/shared"],
+    "lambda/broker/oauth": ["lambda/core", "lambda/broker/shared"],
     "lambda/broker/cache": ["lambda/core", "lambda/broker/shared"],
     "lambda/broker": ["lambda/core"],
     "lambda/client": ["lambda/core"],

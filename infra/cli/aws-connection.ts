@@ -3,10 +3,10 @@ import https from "node:https";
 import type { Duplex } from "node:stream";
 import tls from "node:tls";
 import { getProfileName, parseKnownFiles } from "@smithy/core/config";
+import { parseRoute } from "../../lambda/core/http/endpoint.js";
 import { openTunnel } from "../../lambda/core/http/proxy-tunnel.js";
-import { parseRoute } from "../../lambda/core/http/route.js";
-import { errorName, printable } from "../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../lambda/core/settings.js";
+import { errorName, printable } from "../../lambda/core/untrusted-input.js";
 import { promptHidden } from "./terminal-input.js";
 
 const CONNECT_TIMEOUT_MS = 5000;

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { D1Client } from "../../lambda/client/index.js";
 import { D1BrokerError } from "../../lambda/core/errors.js";
-import { isRecord } from "../../lambda/core/outside-data.js";
 import type { Check, DiagnoseReply } from "../../lambda/core/protocol.js";
+import { isRecord } from "../../lambda/core/untrusted-input.js";
 import { type Deployment, INVOKE_TIMEOUT_MS, invokeBroker } from "./deployment.js";
 import type { Report } from "./report.js";
 

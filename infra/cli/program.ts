@@ -1,19 +1,19 @@
 import { readFileSync } from "node:fs";
 import { Command, CommanderError, Option } from "commander";
 import { invalidRequest } from "../../lambda/core/protocol.js";
-import { runProxy } from "../../lambda/proxy/program.js";
+import { runProxy } from "../../lambda/proxy/server/program.js";
 import { startServices } from "../emulator/services.js";
 import { type CallOptions, call } from "./call.js";
-import { addCardKeyCommands } from "./card-key.js";
 import { addCertCommands } from "./cert/commands.js";
 import { brokerCommand, command, type Options, outOption, run } from "./commands.js";
-import { demo } from "./demo.js";
 import { openDeployment } from "./deployment.js";
-import { type EmulateOptions, emulate } from "./emulate.js";
 import { doctor, token } from "./invoke-commands.js";
-import { addLoginKeyCommands } from "./login-key.js";
-import { type PublicKeyOptions, publicKey } from "./public-key.js";
-import { deployKeys, registerKey, retireKey, signCsr } from "./rehearse.js";
+import { addCardKeyCommands } from "./keys/card-key.js";
+import { addLoginKeyCommands } from "./keys/login-key.js";
+import { type PublicKeyOptions, publicKey } from "./keys/public-key.js";
+import { demo } from "./local/demo.js";
+import { type EmulateOptions, emulate } from "./local/emulate.js";
+import { deployKeys, registerKey, retireKey, signCsr } from "./local/rehearse.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
 function addBrokerCommands(program: Command): void {

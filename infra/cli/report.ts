@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import type { D1BrokerError } from "../../lambda/core/errors.js";
-import { errorName, printable } from "../../lambda/core/outside-data.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
+import { errorName, printable } from "../../lambda/core/untrusted-input.js";
 
 /** What a command has to say. */
 export interface Report {

@@ -1,8 +1,8 @@
 import { createReadStream } from "node:fs";
 import { createInterface } from "node:readline/promises";
 import { Writable } from "node:stream";
-import { errorName } from "../../lambda/core/outside-data.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
+import { errorName } from "../../lambda/core/untrusted-input.js";
 
 /** Room for a mail with its pictures. */
 const MAX_FILE_BYTES = 4 * 1024 * 1024;

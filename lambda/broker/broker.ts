@@ -1,11 +1,11 @@
-import { isWithin, secondsLeft } from "../core/clock.js";
+import { isWithin, secondsLeft } from "../core/async/clock.js";
 import { D1BrokerError } from "../core/errors.js";
 import { type DiagnoseReply, diagnoseReply, FORCED_EXCHANGE_INTERVAL_MS, type TrialReply } from "../core/protocol.js";
 import type { SharedCache } from "./cache/table/shared-cache.js";
 import { TokenCache } from "./cache/token-cache.js";
-import { type IssuerParts, issueToken } from "./issue/token-issuer.js";
+import { runTrial } from "./diagnostics/certificate-trial.js";
+import { type IssuerParts, issueToken } from "./oauth/token-issuer.js";
 import { attemptTimeoutMs, type Call } from "./shared/call.js";
-import { runTrial } from "./trial.js";
 
 /** A diagnosis costs exchanges, so it is repeated for a while, but only for the same version of the secret. */
 interface RecentDiagnosis {
@@ -35,7 +35,10 @@ export class Broker {
   /** Checks each stage. It costs an exchange for each key, so within the rate limit the last result is repeated. */
   async diagnose(call: Call): Promise<DiagnoseReply> {
     const { certificates, clock, telemetry } = this.#parts;
-    const [{ diagnose }, { survey }] = await Promise.all([import("./diagnose.js"), import("./survey.js")]);
+    const [{ diagnose }, { survey }] = await Promise.all([
+      import("./diagnostics/diagnose.js"),
+      import("./diagnostics/serving-status.js"),
+    ]);
     const reading = certificates.source.fetch({}, attemptTimeoutMs(call, clock));
     const versionId = await reading.then(
       (value) => value.VersionId,

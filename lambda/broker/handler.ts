@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { fingerprint } from "../core/access-token.js";
-import type { Clock } from "../core/clock.js";
+import type { Clock } from "../core/async/clock.js";
 import { asBrokerError, toInvokeError } from "../core/errors.js";
 import {
   type BrokerRequest,

@@ -1,17 +1,17 @@
 import { KMSClient } from "@aws-sdk/client-kms";
 import { GetSecretValueCommand, SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
+import { systemClock as clock } from "../core/async/clock.js";
 import { sdkOptions } from "../core/aws/sdk-options.js";
-import { systemClock as clock } from "../core/clock.js";
-import { parseRoute } from "../core/http/route.js";
+import { parseRoute } from "../core/http/endpoint.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { type BrokerSettings, parseBrokerSettings } from "../core/settings.js";
 import { Broker } from "./broker.js";
 import { SharedCache } from "./cache/table/shared-cache.js";
 import { itemId } from "./cache/table/shared-item.js";
 import { createHandler, type Handler } from "./handler.js";
-import { Certificates } from "./issue/certificates.js";
-import { mtlsConnector } from "./issue/connector.js";
-import { kmsSigner } from "./issue/kms-signer.js";
+import { Certificates } from "./oauth/certificates.js";
+import { mtlsConnector } from "./oauth/connector.js";
+import { kmsSigner } from "./oauth/kms-signer.js";
 import { powertoolsTelemetry } from "./powertools-telemetry.js";
 
 const telemetry = powertoolsTelemetry(process.env.AWS_LAMBDA_FUNCTION_NAME ?? "d1-token-broker");

@@ -1,7 +1,7 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
 import { classifyAwsFailure } from "../core/aws/failure.js";
 import { deriveWith } from "../core/aws/kms.js";
-import { untilAnswered } from "../core/aws/kms-attempts.js";
+import { untilAnswered } from "../core/aws/kms-retry.js";
 import { D1BrokerError } from "../core/errors.js";
 
 const SECRET_BYTES = 32;

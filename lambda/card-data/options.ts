@@ -1,6 +1,5 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import type { KMSClient } from "@aws-sdk/client-kms";
-import { attempt, isRecord, parseJson } from "../core/outside-data.js";
 import {
   cardVariableNames,
   checkLabel,
@@ -10,6 +9,7 @@ import {
   settingsReader,
   type Variables,
 } from "../core/settings.js";
+import { attempt, isRecord, parseJson } from "../core/untrusted-input.js";
 
 /** Options of a `D1CardCipher`. After `keys.connect(fn)` none is needed. */
 export interface D1CardCipherOptions {

@@ -1,6 +1,6 @@
 import { ECDH } from "node:crypto";
 import { D1BrokerError } from "../core/errors.js";
-import { isRecord, parseJson } from "../core/outside-data.js";
+import { isRecord, parseJson } from "../core/untrusted-input.js";
 
 /** Thales's limit for `encryptedData`. */
 export const MAX_JWE_LENGTH = 8192;

@@ -1,10 +1,10 @@
 import { randomUUID } from "node:crypto";
-import { type Clock, systemClock } from "../core/clock.js";
+import { type Clock, systemClock } from "../core/async/clock.js";
+import { Turns } from "../core/async/semaphore.js";
 import { D1BrokerError } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
-import { Turns } from "../core/turns.js";
 import { type ApiParts, callApi, type Progress } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
 import { type CallListener, type D1CallReport, tell } from "./call/call-report.js";

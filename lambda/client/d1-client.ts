@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { withTimeout } from "../core/clock.js";
+import { withTimeout } from "../core/async/clock.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
 import { type D1RequestInit, methodOf, prepareRequest } from "./call/api-request.js";

@@ -1,7 +1,7 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
-import { parseRoute, type Route } from "../core/http/route.js";
+import { parseRoute, type Route } from "../core/http/endpoint.js";
 import {
   checkEnvironment,
   checkFlag,

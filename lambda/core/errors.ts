@@ -1,4 +1,4 @@
-import { errorName, isRecord, parseJson, printable } from "./outside-data.js";
+import { errorName, isRecord, parseJson, printable } from "./untrusted-input.js";
 
 const CODES = {
   INVALID_SETTINGS: { retryable: false, fix: "Correct the setting and deploy again." },

@@ -1,6 +1,6 @@
 import { CORRELATION_ID_PATTERN } from "./environments.js";
 import { D1BrokerError, type D1ErrorCode, type D1ErrorFields } from "./errors.js";
-import { isRecord } from "./outside-data.js";
+import { isRecord } from "./untrusted-input.js";
 
 const MAX_MIN_VALIDITY_SECONDS = 600;
 

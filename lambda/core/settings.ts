@@ -1,7 +1,7 @@
 import { D1_ORIGINS, type D1Environment } from "./environments.js";
 import { D1BrokerError } from "./errors.js";
 import { RENEW_BEFORE_SECONDS } from "./freshness.js";
-import { isRecord, parseJson, printable } from "./outside-data.js";
+import { isRecord, parseJson, printable } from "./untrusted-input.js";
 
 /** Environment variables, as in `process.env`. */
 export type Variables = Readonly<Record<string, string | undefined>>;

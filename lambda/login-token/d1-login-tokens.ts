@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { type KeyOperation, signWith } from "../core/aws/kms.js";
-import { untilAnswered } from "../core/aws/kms-attempts.js";
+import { untilAnswered } from "../core/aws/kms-retry.js";
 import { signJwt } from "../core/signing/jwt.js";
 import { signFailure } from "../core/signing/sign-failure.js";
 import { type LoginRequest, readLoginRequest } from "./login-claims.js";

@@ -1,5 +1,5 @@
-import { isRecord } from "../core/outside-data.js";
 import { invalidRequest } from "../core/protocol.js";
+import { isRecord } from "../core/untrusted-input.js";
 import type { LoginSettings } from "./options.js";
 
 /** The argument of `D1LoginTokens.mint`. */

@@ -6,7 +6,6 @@ import {
   LOGIN_LIFE_SECONDS,
   loginVariableNames,
 } from "../core/login-settings.js";
-import { isRecord } from "../core/outside-data.js";
 import {
   checkFlag,
   checkIssuerId,
@@ -16,6 +15,7 @@ import {
   settingsReader,
   type Variables,
 } from "../core/settings.js";
+import { isRecord } from "../core/untrusted-input.js";
 
 /** Options of `D1LoginTokens`. After `login.connect(fn)` none is needed. */
 export interface D1LoginTokensOptions {

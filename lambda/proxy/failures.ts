@@ -1,6 +1,6 @@
 import { D1BrokerError, type D1ErrorCode } from "../core/errors.js";
-import { type Answer, jsonAnswer } from "./exchange.js";
 import { ERROR_HEADER } from "./headers.js";
+import { type Answer, jsonAnswer } from "./messages.js";
 
 const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
   "INVALID_REQUEST",

@@ -4,8 +4,8 @@ import { resolveUrl } from "../client/call/api-url.js";
 import type { ClientCore } from "../client/client-core.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { type D1Token, invalidRequest } from "../core/protocol.js";
-import type { Answer, Question } from "./exchange.js";
 import { endToEnd } from "./headers.js";
+import type { Answer, Question } from "./messages.js";
 
 function toRequest(origin: string, { method, target, headers, body, timeoutMs, signal }: Question): ApiRequest {
   if (FORBIDDEN_METHOD.test(method)) throw invalidRequest(`The method ${method} is not passed on.`);

@@ -2,16 +2,16 @@ import { isUtf8 } from "node:buffer";
 import querystring from "node:querystring";
 import { D1CardCipher } from "../card-data/index.js";
 import { ClientCore } from "../client/client-core.js";
-import { systemClock, withTimeout } from "../core/clock.js";
+import { systemClock, withTimeout } from "../core/async/clock.js";
 import type { D1ErrorStage } from "../core/errors.js";
-import { isRecord, parseJson } from "../core/outside-data.js";
 import { invalidRequest } from "../core/protocol.js";
 import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import type { Variables } from "../core/settings.js";
+import { isRecord, parseJson } from "../core/untrusted-input.js";
 import { D1LoginTokens, type LoginRequest } from "../login-token/index.js";
-import { jsonAnswer, type Route } from "./exchange.js";
 import { Refusal } from "./failures.js";
 import { forward } from "./forward.js";
+import { jsonAnswer, type Route } from "./messages.js";
 
 /** For a call that states no deadline, as in the client. */
 const DEFAULT_CALL_MS = 42_000;

@@ -7,8 +7,8 @@ import fc from "fast-check";
 import { CompactEncrypt, compactDecrypt } from "jose";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Kms } from "../../infra/emulator/aws/kms.js";
+import { concatKdf } from "../../lambda/card-data/decrypt-jwe.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
-import { concatKdf } from "../../lambda/card-data/open-jwe.js";
 import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { failure, startStack, times } from "../support/stack.js";
 

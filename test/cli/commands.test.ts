@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { demo } from "../../infra/cli/demo.js";
+import { demo } from "../../infra/cli/local/demo.js";
 import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { startServices } from "../../infra/emulator/services.js";
 import { tokenSha256 } from "../../lambda/core/access-token.js";

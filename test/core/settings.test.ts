@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseRoute } from "../../lambda/core/http/route.js";
+import { parseRoute } from "../../lambda/core/http/endpoint.js";
 import { parseBrokerSettings } from "../../lambda/core/settings.js";
 import { SETTINGS } from "../support/world.js";
 

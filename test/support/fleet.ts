@@ -2,8 +2,8 @@ import { callApi } from "../../lambda/client/call/api-call.js";
 import { prepareRequest } from "../../lambda/client/call/api-request.js";
 import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
+import { Turns } from "../../lambda/core/async/semaphore.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
-import { Turns } from "../../lambda/core/turns.js";
 import { connectionError, createWorld } from "./world.js";
 
 /** The route that answers 401 to every token. */

@@ -3,8 +3,8 @@ import { CertificateAuthority } from "../../infra/emulator/d1/certificate-author
 import { Broker } from "../../lambda/broker/broker.js";
 import { SharedCache } from "../../lambda/broker/cache/table/shared-cache.js";
 import { createHandler } from "../../lambda/broker/handler.js";
-import { Certificates } from "../../lambda/broker/issue/certificates.js";
-import { kmsSigner } from "../../lambda/broker/issue/kms-signer.js";
+import { Certificates } from "../../lambda/broker/oauth/certificates.js";
+import { kmsSigner } from "../../lambda/broker/oauth/kms-signer.js";
 import { D1BrokerError, readError } from "../../lambda/core/errors.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { parseBrokerSettings } from "../../lambda/core/settings.js";

@@ -1,8 +1,8 @@
 import { existsSync, readFileSync } from "node:fs";
 import type { App } from "aws-cdk-lib";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
-import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 
 /** Reads a file that a setting names, however an editor has saved it. */
 export function readText(path: string): string {

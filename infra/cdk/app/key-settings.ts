@@ -1,7 +1,7 @@
 import { Duration, type Stack } from "aws-cdk-lib";
 import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
-import { printable } from "../../../lambda/core/outside-data.js";
 import { invalidSetting, matching } from "../../../lambda/core/settings.js";
+import { printable } from "../../../lambda/core/untrusted-input.js";
 import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
 import { addCallerOutputs } from "./caller-outputs.js";

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Stack } from "aws-cdk-lib";
-import { parseJson, printable } from "../../../lambda/core/outside-data.js";
+import { parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { warn } from "../shared/environment.js";
 import type { Settings } from "./context.js";
 

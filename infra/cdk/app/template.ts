@@ -4,8 +4,8 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
-import { attempt, errorName, printable } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { attempt, errorName, printable } from "../../../lambda/core/untrusted-input.js";
 import { readSaved } from "./context.js";
 import { plainTemplate } from "./plain-template.js";
 

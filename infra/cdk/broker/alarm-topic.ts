@@ -3,8 +3,8 @@ import { AnyPrincipal, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import { CfnTopic, CfnTopicInlinePolicy, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
-import { isRecord } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { differs, warn } from "../shared/environment.js";
 import { aliasNameOf, behindAlias } from "../shared/kms-key.js";
 

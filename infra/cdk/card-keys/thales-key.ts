@@ -5,8 +5,8 @@ import {
   parseTypedJson,
   unescapeText,
 } from "../../../lambda/core/identity/formats/index.js";
-import { attempt, isRecord, parseJson } from "../../../lambda/core/outside-data.js";
 import { checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
+import { attempt, isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import { checkKnown, isKnownLater } from "../shared/environment.js";
 
 /** Thales's public key, which card data is encrypted to. */

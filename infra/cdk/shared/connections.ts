@@ -2,8 +2,8 @@ import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
 import type { IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { Construct, type IConstruct } from "constructs";
-import { isRecord } from "../../../lambda/core/outside-data.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { isRecord } from "../../../lambda/core/untrusted-input.js";
 
 /** What `connect` takes: a function, an ECS container, or the `D1Proxy` that has one. */
 export type D1Caller = LambdaFunction | ContainerDefinition | { readonly container: ContainerDefinition };

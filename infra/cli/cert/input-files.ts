@@ -2,8 +2,8 @@ import { amend, asBrokerError } from "../../../lambda/core/errors.js";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { type Contents, MAX_INPUT_BYTES, PASSPHRASE } from "../../../lambda/core/identity/material.js";
 import { readMaterial } from "../../../lambda/core/identity/read-material.js";
-import { printable } from "../../../lambda/core/outside-data.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
+import { printable } from "../../../lambda/core/untrusted-input.js";
 import { promptHidden, readUserFile } from "../terminal-input.js";
 import { type Part, unwrap } from "./mail.js";
 

@@ -1,8 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { STAGE } from "../../../lambda/core/identity/stages.js";
-import { isRecord, parseJson } from "../../../lambda/core/outside-data.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
 import { checkLabel } from "../../../lambda/core/settings.js";
+import { isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";
 import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";

@@ -10,7 +10,7 @@ import { amend, D1BrokerError } from "../../../lambda/core/errors.js";
 import { type Contents, invalidIdentity, MAX_INPUT_BYTES } from "../../../lambda/core/identity/material.js";
 import { readMaterial } from "../../../lambda/core/identity/read-material.js";
 import { STAGE } from "../../../lambda/core/identity/stages.js";
-import { errorName } from "../../../lambda/core/outside-data.js";
+import { errorName } from "../../../lambda/core/untrusted-input.js";
 import { awsFailure, type Deployment, readSettings } from "../deployment.js";
 
 export interface StoredVersion {

@@ -2,7 +2,7 @@ import type { X509Certificate } from "node:crypto";
 import { asBrokerError } from "../../../lambda/core/errors.js";
 import { readIdentity, summarise } from "../../../lambda/core/identity/identity.js";
 import { secureContextOf } from "../../../lambda/core/identity/secure-context.js";
-import { printable } from "../../../lambda/core/outside-data.js";
+import { printable } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { spareKeys } from "./kept-keys.js";

@@ -1,6 +1,6 @@
-import { sleep, systemClock } from "../../../lambda/core/clock.js";
+import { sleep, systemClock } from "../../../lambda/core/async/clock.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorCode, readError } from "../../../lambda/core/errors.js";
-import { isRecord } from "../../../lambda/core/outside-data.js";
+import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { type Deployment, invokeBroker } from "../deployment.js";
 import { leafOf, type StoredVersion } from "./secret-store.js";
 

@@ -1,4 +1,4 @@
-import { isWithin, secondsLeft } from "../../core/clock.js";
+import { isWithin, secondsLeft } from "../../core/async/clock.js";
 import { amend, D1BrokerError } from "../../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../../core/freshness.js";
 import { FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";

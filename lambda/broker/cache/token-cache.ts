@@ -1,5 +1,5 @@
 import { fingerprint } from "../../core/access-token.js";
-import type { Clock } from "../../core/clock.js";
+import type { Clock } from "../../core/async/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
 import { minValidityMs, type TokenRequest } from "../../core/protocol.js";

@@ -1,4 +1,4 @@
-import type { Clock } from "../../core/clock.js";
+import type { Clock } from "../../core/async/clock.js";
 
 /** One invocation of the broker, as every step sees it. */
 export interface Call {

@@ -1,10 +1,10 @@
 import { Readable } from "node:stream";
-import { type Clock, withTimeout } from "../../core/clock.js";
+import { type Clock, withTimeout } from "../../core/async/clock.js";
+import type { Turns } from "../../core/async/semaphore.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
-import { provesCertificate, refusalInError, refusalInReply } from "../../core/http/certificate-refusal.js";
+import { provesCertificate, refusalInError, refusalInReply } from "../../core/http/certificate-rejection.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { D1Token } from "../../core/protocol.js";
-import type { Turns } from "../../core/turns.js";
 import { issuedAtMs } from "../credentials/certificate-decision.js";
 import {
   type Asker,
@@ -13,8 +13,8 @@ import {
   type CredentialParts,
   getCredentials,
 } from "../credentials/credentials.js";
-import type { EarlyAsk } from "../credentials/early-ask.js";
 import type { Credentials } from "../credentials/identity-holder.js";
+import type { EarlyAsk } from "../credentials/token-prefetch.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES } from "./api-response.js";
 import type { Transport } from "./connection-pool.js";

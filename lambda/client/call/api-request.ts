@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { Readable } from "node:stream";
 import { CORRELATION_ID_PATTERN, USER_ID_PATTERN } from "../../core/environments.js";
-import { errorName, isRecord } from "../../core/outside-data.js";
 import { invalidRequest } from "../../core/protocol.js";
 import { MAX_TIMEOUT_MS } from "../../core/settings.js";
+import { errorName, isRecord } from "../../core/untrusted-input.js";
 import { resolveUrl } from "./api-url.js";
 
 /** The second argument of `D1Client.fetch`. */

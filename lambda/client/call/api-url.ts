@@ -1,6 +1,6 @@
 import querystring from "node:querystring";
-import { attempt, printable } from "../../core/outside-data.js";
 import { invalidRequest } from "../../core/protocol.js";
+import { attempt, printable } from "../../core/untrusted-input.js";
 
 /** A gateway may decode a path once more than the server behind it expects. */
 const DECODINGS = 3;

@@ -1,12 +1,12 @@
 import { Readable } from "node:stream";
-import { MAX_JOINED, withAttempts } from "../../core/attempts.js";
+import { type Clock, isRecentlyUsed, isWithin } from "../../core/async/clock.js";
+import { MAX_JOINED, withAttempts } from "../../core/async/hedge.js";
+import type { Turns } from "../../core/async/semaphore.js";
 import { loadWhileWaiting } from "../../core/aws/while-waiting.js";
-import { type Clock, isRecentlyUsed, isWithin } from "../../core/clock.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { CONNECT_PATIENCE_MS, Connection, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
-import type { Route } from "../../core/http/route.js";
+import type { Route } from "../../core/http/endpoint.js";
 import type { Identity } from "../../core/identity/identity.js";
-import type { Turns } from "../../core/turns.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
 

@@ -1,6 +1,6 @@
-import { isWithin } from "../../core/clock.js";
+import { isWithin } from "../../core/async/clock.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import type { Refusal } from "../../core/http/certificate-refusal.js";
+import type { Refusal } from "../../core/http/certificate-rejection.js";
 import { type Identity, isCurrent } from "../../core/identity/identity.js";
 import { type D1Token, FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
 

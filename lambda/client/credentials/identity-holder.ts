@@ -1,10 +1,10 @@
-import { type Clock, isWithin } from "../../core/clock.js";
+import { type Clock, isWithin } from "../../core/async/clock.js";
+import { SingleFlight } from "../../core/async/single-flight.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
 import type { Identity } from "../../core/identity/identity.js";
 import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
 import type { D1Token } from "../../core/protocol.js";
 import { type CertificateState, decideCertificate, decideTrial, type Sign } from "./certificate-decision.js";
-import { SingleFlight } from "./single-flight.js";
 
 /** What a request to D1 needs. */
 export interface Credentials {

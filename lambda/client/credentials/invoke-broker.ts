@@ -3,8 +3,8 @@ import { isAccessToken } from "../../core/access-token.js";
 import { classifyAwsFailure } from "../../core/aws/failure.js";
 import { invokeWith } from "../../core/aws/invoke.js";
 import { D1BrokerError, readError } from "../../core/errors.js";
-import { isRecord, parseJson, printable } from "../../core/outside-data.js";
 import { type D1Token, isVersionId } from "../../core/protocol.js";
+import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
 
 /** Sends an event to the broker, and gives its reply or throws its error. */
 export type BrokerInvoker = (event: object, signal: AbortSignal) => Promise<unknown>;

@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { tokenSha256 } from "../../core/access-token.js";
-import { withAttempts } from "../../core/attempts.js";
-import { type Clock, isWithin } from "../../core/clock.js";
+import { type Clock, isWithin } from "../../core/async/clock.js";
+import { withAttempts } from "../../core/async/hedge.js";
+import { SingleFlight } from "../../core/async/single-flight.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { GRACE_MARGIN_MS, isFresh, isUsable, STANDARD_LIFETIME_MS, type TokenLife } from "../../core/freshness.js";
 import { type D1Token, minValidityMs, type TokenRequest } from "../../core/protocol.js";
-import { EarlyAsk, nextEarlyAskMs } from "./early-ask.js";
 import { type BrokerInvoker, readTokenReply } from "./invoke-broker.js";
-import { SingleFlight } from "./single-flight.js";
+import { EarlyAsk, nextEarlyAskMs } from "./token-prefetch.js";
 
 interface Held extends TokenLife {
   readonly token: D1Token;

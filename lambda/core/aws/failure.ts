@@ -1,5 +1,5 @@
 import { D1BrokerError, type D1ErrorFields } from "../errors.js";
-import { errorName, isOutOfDescriptors, isRecord, isUntrustedServer } from "../outside-data.js";
+import { errorName, isOutOfDescriptors, isRecord, isUntrustedServer } from "../untrusted-input.js";
 
 /** The SDK's own lists of throttling, transient and clock errors, then what each service documents as passing. */
 const TRANSIENT = new Set([

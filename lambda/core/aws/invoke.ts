@@ -1,7 +1,7 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
-import { sdkClients } from "./kept-connections.js";
+import { sdkClients } from "./keep-alive-agent.js";
 import { loadLambdaSdk } from "./load-sdk.js";
-import { directTarget, sendDirect } from "./short-path.js";
+import { directTarget, sendDirect } from "./sigv4-client.js";
 
 /** Calls Invoke once, and throws as the SDK does. */
 export type Invoke = (

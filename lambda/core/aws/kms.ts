@@ -1,8 +1,8 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
-import { sdkClients } from "./kept-connections.js";
+import { sdkClients } from "./keep-alive-agent.js";
 import { loadKmsSdk } from "./load-sdk.js";
 import { SIGN_DIGEST } from "./sdk-options.js";
-import { directTarget, fromBase64, sendJson } from "./short-path.js";
+import { directTarget, fromBase64, sendJson } from "./sigv4-client.js";
 
 /** Uses a private key in KMS on some bytes, once, and throws as the SDK does. */
 export type KeyOperation = (keyArn: string, bytes: Buffer, signal: AbortSignal) => Promise<Uint8Array | undefined>;

@@ -1,4 +1,4 @@
-import { errorName } from "../outside-data.js";
+import { errorName } from "../untrusted-input.js";
 
 /** `import()` ignores NODE_PATH, where a layer or a runtime may keep the SDK. `require` does not. */
 function orFromNodePath<T>(loading: Promise<T>, name: string): Promise<T> {

@@ -1,6 +1,6 @@
 import { D1BrokerError, type D1ErrorFields, type D1ErrorStage } from "../errors.js";
 import { describeCertificate, type Identity } from "../identity/identity.js";
-import { errorName, isOutOfDescriptors, isUntrustedServer } from "../outside-data.js";
+import { errorName, isOutOfDescriptors, isUntrustedServer } from "../untrusted-input.js";
 
 /**
  * How far a connection got: the certificate is not sent yet; it is sent, and no reply has shown that it was accepted;

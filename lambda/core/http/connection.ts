@@ -3,8 +3,8 @@ import type { Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
+import type { Route } from "./endpoint.js";
 import { type OpenSocket, openSocket } from "./open-socket.js";
-import type { Route } from "./route.js";
 
 export type HttpHeaders = Readonly<Record<string, string | string[] | undefined>>;
 

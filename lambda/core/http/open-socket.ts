@@ -3,7 +3,7 @@ import tls, { type TLSSocket } from "node:tls";
 import type { Identity } from "../identity/identity.js";
 import { secureContextOf } from "../identity/secure-context.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
-import { type Route, socketHost } from "./route.js";
+import { type Route, socketHost } from "./endpoint.js";
 
 export interface OpenSocket {
   readonly socket: TLSSocket;

@@ -3,8 +3,8 @@ import https from "node:https";
 import { isIP, type Socket } from "node:net";
 import querystring from "node:querystring";
 import { D1BrokerError } from "../errors.js";
-import { errorName } from "../outside-data.js";
-import { socketHost } from "./route.js";
+import { errorName } from "../untrusted-input.js";
+import { socketHost } from "./endpoint.js";
 
 function proxyFailure(proxy: URL, target: URL, status: number | undefined, upstreamError?: string): D1BrokerError {
   const common = { code: "D1_UNREACHABLE", stage: "connect", upstreamStatus: status, upstreamError } as const;

@@ -1,6 +1,6 @@
-import { withAttempts } from "../attempts.js";
+import type { Clock } from "../async/clock.js";
+import { withAttempts } from "../async/hedge.js";
 import { classifyAwsFailure } from "../aws/failure.js";
-import type { Clock } from "../clock.js";
 import { D1BrokerError } from "../errors.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
 import { secureContextOf } from "./secure-context.js";

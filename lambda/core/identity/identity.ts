@@ -1,6 +1,6 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { D1BrokerError } from "../errors.js";
-import { printable } from "../outside-data.js";
+import { printable } from "../untrusted-input.js";
 import { type Contents, invalidIdentity } from "./material.js";
 import { readMaterial } from "./read-material.js";
 

@@ -1,5 +1,5 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
-import { isRecord, parseJson } from "../outside-data.js";
+import { isRecord, parseJson } from "../untrusted-input.js";
 import { type Contents, checkWhole, emptyMaterial, invalidIdentity, MAX_INPUT_BYTES } from "./material.js";
 
 /** Certificates in exactly the PEM that Node writes, with nothing around them. */

@@ -1,7 +1,7 @@
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
-import { sdkClients } from "../aws/kept-connections.js";
+import { sdkClients } from "../aws/keep-alive-agent.js";
 import { loadSecretsManagerSdk } from "../aws/load-sdk.js";
-import { directTarget, fromBase64, sendJson } from "../aws/short-path.js";
+import { directTarget, fromBase64, sendJson } from "../aws/sigv4-client.js";
 import type { SecretReader } from "./identity-source.js";
 
 const text = (member: unknown) => (typeof member === "string" ? member : undefined);

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import tls, { type SecureContext } from "node:tls";
-import { errorName } from "../outside-data.js";
+import { errorName } from "../untrusted-input.js";
 import { type Identity, toPem } from "./identity.js";
 import { invalidIdentity } from "./material.js";
 

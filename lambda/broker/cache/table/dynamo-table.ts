@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { DynamoDBClient, GetItemCommand, PutItemCommand } from "@aws-sdk/client-dynamodb";
+import type { Clock } from "../../../core/async/clock.js";
 import { sdkOptions } from "../../../core/aws/sdk-options.js";
-import type { Clock } from "../../../core/clock.js";
-import { errorName } from "../../../core/outside-data.js";
+import { errorName } from "../../../core/untrusted-input.js";
 import type { TokenTable } from "./shared-cache.js";
 
 /** TTL only tidies up after a broker that is gone. Expiry is checked in code, because TTL deletes late. */

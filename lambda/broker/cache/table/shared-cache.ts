@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { type Clock, isWithin, sleep, withTimeout } from "../../../core/clock.js";
+import { type Clock, isWithin, sleep, withTimeout } from "../../../core/async/clock.js";
 import { D1BrokerError } from "../../../core/errors.js";
-import { errorName } from "../../../core/outside-data.js";
+import { errorName } from "../../../core/untrusted-input.js";
 import type { Call } from "../../shared/call.js";
 import type { Telemetry } from "../../shared/telemetry.js";
 import { type Decision, decide, type Need } from "../decision.js";

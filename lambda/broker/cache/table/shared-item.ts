@@ -1,8 +1,8 @@
 import { isAccessToken, tokenSha256 } from "../../../core/access-token.js";
 import { readError } from "../../../core/errors.js";
-import { isRecord, parseJson } from "../../../core/outside-data.js";
 import { isVersionId } from "../../../core/protocol.js";
 import type { BrokerSettings } from "../../../core/settings.js";
+import { isRecord, parseJson } from "../../../core/untrusted-input.js";
 import { type HeldToken, MAX_LIFETIME_MS } from "../../shared/held-token.js";
 import type { RememberedFailure, RenewalState } from "../renewal-state.js";
 

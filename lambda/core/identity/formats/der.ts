@@ -1,5 +1,5 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { attempt } from "../../outside-data.js";
+import { attempt } from "../../untrusted-input.js";
 import { checkWhole, type Material } from "../material.js";
 
 const SEQUENCE = 0x30;

@@ -1,4 +1,4 @@
-import { isRecord, parseJson } from "../../outside-data.js";
+import { isRecord, parseJson } from "../../untrusted-input.js";
 import { invalidIdentity } from "../material.js";
 
 /** A secret's text, split by what each part is for. */

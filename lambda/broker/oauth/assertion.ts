@@ -1,0 +1,24 @@
+import { type Clock, withTimeout } from "../../core/async/clock.js";
+import type { BrokerSettings, KeySetting } from "../../core/settings.js";
+import { signJwt } from "../../core/signing/jwt.js";
+import { type Call, signTimeoutMs } from "../shared/call.js";
+import type { Signer } from "./kms-signer.js";
+
+const ASSERTION_LIFE_SECONDS = 180;
+
+export interface AssertionParts {
+  readonly settings: BrokerSettings;
+  readonly signer: Signer;
+  readonly clock: Clock;
+}
+
+/** Builds the JWT of RFC 7523 section 3, and has the signer sign its digest. */
+export function signAssertion(parts: AssertionParts, key: KeySetting, call: Call): Promise<string> {
+  const { settings, signer, clock } = parts;
+  const exp = Math.floor(clock.now() / 1000) + ASSERTION_LIFE_SECONDS;
+  const claims = { iss: settings.issuerId, sub: settings.subject, aud: settings.audience, exp };
+  const limit = { timeoutMs: signTimeoutMs(call, clock), stage: "sign", service: "KMS" } as const;
+  return signJwt(key.kid, claims, (digest) =>
+    withTimeout(clock, limit, (signal) => signer.sign(key.keyArn, digest, signal)),
+  );
+}

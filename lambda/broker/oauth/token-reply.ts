@@ -1,0 +1,110 @@
+import { isAccessToken, tokenSha256 } from "../../core/access-token.js";
+import { D1BrokerError } from "../../core/errors.js";
+import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
+import { refusalInReply } from "../../core/http/certificate-rejection.js";
+import { describeCertificate } from "../../core/identity/identity.js";
+import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
+import { type HeldToken, MAX_LIFETIME_MS } from "../shared/held-token.js";
+import type { Exchange } from "./exchange.js";
+
+const EXPLAINING_FIELDS = ["error", "errorCode", "error_description", "message"];
+
+/** D1's own words, bounded, without any piece of the assertion or anything else that looks like a credential. */
+function explanation({ reply, assertion }: Exchange): string {
+  const body = reply.body.toString();
+  const json = parseJson(body);
+  const text = isRecord(json)
+    ? EXPLAINING_FIELDS.map((name) => json[name])
+        .filter((value) => typeof value === "string" || typeof value === "number")
+        .join(": ")
+    : body.replace(/<[^<>]*>/g, " ");
+  const cleaned = text
+    .slice(0, 4096)
+    .replace(/[\w-]{8,}/g, (run) => (run.length >= 40 || echoes(run, assertion) ? "[removed]" : run));
+  const said = printable(cleaned.replace(/\s+/g, " "));
+  return said ? ` It said: "${said}".` : "";
+}
+
+function echoes(run: string, assertion: string): boolean {
+  for (let at = 0; at + 8 <= run.length; at++) if (assertion.includes(run.slice(at, at + 8))) return true;
+  return false;
+}
+
+/** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it gives one. */
+function retryAfterSeconds({ reply, receivedAtMs }: Exchange): number | undefined {
+  const { "retry-after": value, date } = reply.headers;
+  if (typeof value !== "string") return undefined;
+  if (/^\d+$/.test(value.trim())) return Math.min(Number(value), 86_400);
+  const seconds = Math.ceil((Date.parse(value) - (Date.parse(String(date)) || receivedAtMs)) / 1000);
+  return seconds > 0 ? seconds : undefined;
+}
+
+function statusError(exchange: Exchange, kid: string): D1BrokerError {
+  const { status } = exchange.reply;
+  const common = { stage: "exchange", upstreamStatus: status, retryAfterSeconds: retryAfterSeconds(exchange) } as const;
+  if (status < 400) {
+    const reason = `D1 answered ${status} instead of 200.${status >= 300 ? " Redirects are not followed." : ""}`;
+    return new D1BrokerError({ ...common, code: "D1_BAD_REPLY", reason });
+  }
+  if (status >= 500 || status === 429 || status === 408) {
+    return new D1BrokerError({
+      ...common,
+      code: "D1_UNAVAILABLE",
+      reason: `D1 answered ${status}.${explanation(exchange)}`,
+    });
+  }
+  const refusal = refusalInReply(exchange.reply);
+  if (refusal === "certain") {
+    const reason = `D1 answered ${status}: it refuses ${describeCertificate(exchange.identity)}.${explanation(exchange)}`;
+    return new D1BrokerError({ ...common, code: "CLIENT_CERTIFICATE_REFUSED", stage: "connect", reason });
+  }
+  if (refusal) {
+    const suspects = `${describeCertificate(exchange.identity)} or the assertion with kid "${kid}"`;
+    const reason = `D1 answered ${status} without saying whether it refuses ${suspects}.${explanation(exchange)}`;
+    const fix =
+      "Check that Thales issued the certificate for this environment, and that it has this kid and public key.";
+    return new D1BrokerError({ ...common, code: "D1_REFUSED", reason, fix });
+  }
+  // Thales does not publish its answer to a bad signature or kid, so any other 4xx may be one.
+  const reason = `D1 answered ${status} to the assertion with kid "${kid}".${explanation(exchange)}`;
+  const fix =
+    status === 415 ? 'Change requestEncoding (D1_REQUEST_ENCODING): some D1 products take "json" only.' : undefined;
+  return new D1BrokerError({ ...common, code: "D1_REFUSED", reason, fix });
+}
+
+/** A 200's body is never quoted, since it may hold a token. */
+function unusable(problem: string): D1BrokerError {
+  const reason = `D1 answered 200, but ${problem}.`;
+  return new D1BrokerError({ code: "D1_BAD_REPLY", stage: "exchange", reason, upstreamStatus: 200 });
+}
+
+function lifetimeMs(expiresIn: unknown): number {
+  if (expiresIn == null) return STANDARD_LIFETIME_MS;
+  const seconds =
+    typeof expiresIn === "string" && /^\d+(?:\.\d+)?$/.test(expiresIn.trim()) ? Number(expiresIn) : expiresIn;
+  if (typeof seconds !== "number" || seconds <= 0) throw unusable("expires_in is not a positive number");
+  return Math.min(Math.floor(seconds * 1000), MAX_LIFETIME_MS);
+}
+
+/** Takes the token from D1's answer, or throws. The status decides; the body only explains. */
+export function readToken(exchange: Exchange, kid: string): HeldToken {
+  if (exchange.reply.status !== 200) throw statusError(exchange, kid);
+  const json = parseJson(exchange.reply.body.toString().replace(/^\ufeff/, ""));
+  if (!isRecord(json)) throw unusable("the body is not a JSON object");
+
+  const { access_token: accessToken, token_type: type, scope } = json;
+  if (!isAccessToken(accessToken)) throw unusable("access_token is missing or cannot go into a header");
+  if (type != null && !(typeof type === "string" && /^bearer$/i.test(type))) throw unusable("token_type is not Bearer");
+  const life = lifetimeMs(json.expires_in);
+  const expiresAtMs = exchange.sentAtMs + life;
+  if (expiresAtMs <= exchange.receivedAtMs) throw unusable("the token had expired by the time it arrived");
+  return {
+    accessToken,
+    sha256: tokenSha256(accessToken),
+    scope: typeof scope === "string" ? scope : undefined,
+    kid,
+    secretVersionId: exchange.identity.versionId,
+    expiresAtMs,
+    lifetimeMs: life,
+  };
+}

@@ -1,0 +1,37 @@
+import type { D1BrokerError } from "../errors.js";
+import { isRecord, parseJson } from "../untrusted-input.js";
+import type { HttpReply } from "./connection.js";
+
+/**
+ * How surely an answer means that the client certificate was refused. After a "certain" one, the request was not
+ * carried out. Thales does not publish how a refusal shows, and common servers differ.
+ */
+export type Refusal = "certain" | "likely" | "possible";
+
+const ERROR_PAGE = /No required SSL certificate was sent|The SSL certificate error/i;
+
+/** nginx's own codes for a bad and a missing certificate. It sends 400 for them unless it is told otherwise. */
+const NGINX_STATUSES = [495, 496];
+
+const MAX_PAGE_BYTES = 4096;
+
+export function refusalInReply({ status, body }: HttpReply): Refusal | undefined {
+  if (NGINX_STATUSES.includes(status)) return "certain";
+  if (status !== 400 && status !== 403) return undefined;
+  const text = body.toString("utf8", 0, MAX_PAGE_BYTES);
+  if (text.trimStart().startsWith("<") && ERROR_PAGE.test(text)) return "certain";
+  // A gateway says no more than "Forbidden", where D1's own 403 may name its rule.
+  const json = parseJson(text);
+  return status === 403 && !(isRecord(json) && (json.error ?? json.errorCode)) ? "possible" : undefined;
+}
+
+/** Whether a reply can only have come from behind the check of the certificate. */
+export function provesCertificate(reply: HttpReply): boolean {
+  return reply.status < 500 && reply.status !== 400 && reply.status !== 401 && !refusalInReply(reply);
+}
+
+export function refusalInError({ code }: D1BrokerError): Refusal | undefined {
+  if (code === "CLIENT_CERTIFICATE_REFUSED") return "certain";
+  // A version of the secret brings its own serverCa, so another version may trust the server.
+  return code === "D1_CONNECTION_CLOSED" || code === "SERVER_CERTIFICATE_UNTRUSTED" ? "likely" : undefined;
+}
