@@ -29,6 +29,7 @@ export class Settings {
   readonly #get: (name: string) => unknown;
   readonly #prefix: string;
   readonly #read = new Set<string>();
+  readonly #required = new Set<string>();
 
   constructor(get: (name: string) => unknown, prefix = "") {
     this.#get = (name) => {
@@ -49,9 +50,17 @@ export class Settings {
   }
 
   required(name: string, what: string): string {
+    this.#required.add(name);
     const value = this.text(name);
     if (value === undefined) throw this.#refuse(name, "is missing", `Set it to ${what}, in the context of cdk.json.`);
     return value;
+  }
+
+  wholeNumber(name: string): number | undefined {
+    const value = this.text(name);
+    if (value === undefined) return undefined;
+    if (/^\d+$/.test(value)) return Number(value);
+    throw this.#refuse(name, `cannot be "${printable(value, 40)}"`, "Set it to a whole number.");
   }
 
   flag(name: string): boolean {
@@ -80,6 +89,15 @@ export class Settings {
     const unknown = Object.keys(value).find((field) => !fields.includes(field));
     if (unknown) throw this.#refuse(name, `has no field ${printable(unknown, 40)}`, fix);
     return new Settings((field) => (value === true ? undefined : value[field]), `${this.#prefix}${name}.`);
+  }
+
+  /** The names that have been asked for. Once the stack is built, these are all the settings. */
+  get names(): string[] {
+    return [...this.#read];
+  }
+
+  isRequired(name: string): boolean {
+    return this.#required.has(name);
   }
 
   /** Those of the names that nothing has asked for. The CDK's own have a colon or a hyphen in them. */

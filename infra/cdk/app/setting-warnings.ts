@@ -4,23 +4,6 @@ import { parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { warn } from "../shared/environment.js";
 import type { Settings } from "./context.js";
 
-/** A deploy that leaves one of these out replaces a key, stops card calls, or silences the alarms. */
-const HARMFUL_TO_LOSE = [
-  "stackName",
-  "signingKeys",
-  "subject",
-  "requestEncoding",
-  "renewBeforeSeconds",
-  "provisionedConcurrency",
-  "sharedCache",
-  "metrics",
-  "alarmTopicArn",
-  "storageKeyArn",
-  "vpc",
-  "cardKeys",
-  "loginKeys",
-];
-
 /** Whether a value, which `-c` gives as text, says the same as the one in cdk.json. */
 function isSaved(value: unknown, saved: unknown): boolean {
   if (value === "") return !saved;
@@ -34,10 +17,11 @@ function isSaved(value: unknown, saved: unknown): boolean {
 /** Warns of each flag that the next deploy would lose, and of each name that the stack did not read. */
 export function warnOfSettings(stack: Stack, settings: Settings, saved: Readonly<Record<string, unknown>>): void {
   const given: Record<string, unknown> = stack.node.getAllContext();
-  // A deploy that lacks these is refused, so only a saved one can come back unnoticed. Without a stackName, another
-  // environment is another stack.
-  const required = (given.stackName ? ["issuerId", "environment"] : ["issuerId"]).filter((name) => saved[name]);
-  for (const name of [...required, ...HARMFUL_TO_LOSE]) {
+  for (const name of settings.names) {
+    // A deploy that forgets a required setting fails, unless cdk.json has a value to fall back on.
+    if (settings.isRequired(name) && !saved[name]) continue;
+    // Without a stackName, another environment is another stack.
+    if (name === "environment" && !given.stackName) continue;
     const value = given[name] ?? undefined;
     if (value === undefined || isSaved(value, saved[name])) continue;
     const shown = printable(typeof value === "string" ? value : JSON.stringify(value));

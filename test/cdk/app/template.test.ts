@@ -7,7 +7,7 @@ import { unzipSync } from "fflate";
 import { afterAll, expect, test } from "vitest";
 import { createAppStack } from "../../../infra/cdk/app/app-stack.js";
 import { plainTemplate } from "../../../infra/cdk/app/plain-template.js";
-import { KEY_ARN, newApp, REQUIRED, warnings } from "../../support/cdk.js";
+import { KEY_ARN, newApp, REQUIRED, resource, warnings } from "../../support/cdk.js";
 import { runProgram } from "../../support/cli.js";
 import { codeBlocks, readPage } from "../../support/docs.js";
 import { startStack, temporaryFolder } from "../../support/stack.js";
@@ -130,7 +130,7 @@ test("the manual's cdk.json gives a valid template, with the outputs and paramet
   expect(Object.keys({ ...Outputs, ...Parameters })).toEqual(expect.arrayContaining(used.map(([name]) => name)));
 });
 
-test("a setting whose loss does harm gets a warning unless cdk.json has the same", () => {
+test("a flag gets a warning unless cdk.json has the same", () => {
   const flags = {
     ...REQUIRED,
     signingKeys: "Next,Initial",
@@ -147,6 +147,25 @@ test("a setting whose loss does harm gets a warning unless cdk.json has the same
   expect(
     warned({ signingKeys: ["Next", "Initial"], sharedCache: true, cardKeys: { multiRegionKeys: ["Initial"] } }),
   ).toBeNull();
+});
+
+test("baseUrl reaches the broker and its callers, and memorySize the broker", () => {
+  const context = { ...REQUIRED, baseUrl: "https://localhost:8443", memorySize: 512 };
+  const stack = createAppStack(newApp(context), context);
+  const { MemorySize, Environment } = resource(stack, "Broker", "AWS::Lambda::Function").Properties;
+  const { D1_BASE_URL } = output(Template.fromStack(stack).toJSON(), "CallerVariables");
+  expect([MemorySize, Environment.Variables.D1_BASE_URL, D1_BASE_URL, warnings(stack)]).toEqual([
+    512,
+    context.baseUrl,
+    context.baseUrl,
+    "",
+  ]);
+});
+
+test("every setting that is given only as a flag gets a warning", () => {
+  const flags = { ...everything(), baseUrl: "https://localhost:8443", memorySize: "512", example: "true" };
+  const warned = warnings(createAppStack(newApp(flags), REQUIRED)).match(/^\w+(?==.* is not in cdk.json)/gm);
+  expect([...Object.keys(REQUIRED), ...warned].sort()).toEqual(Object.keys(flags).sort());
 });
 
 test("a flag that empties or changes a saved setting gets a warning, and so does a name that is no setting", () => {
@@ -181,6 +200,9 @@ test.each([
   [{ loginKeys: { audience: "a", scope: "s" } }, "loginKeys.roleArns is missing"],
   [{ loginKeys: { audience: "a", scope: ["s"] } }, "loginKeys.scope is not text"],
   [{ vpc: "vpc-0a1b2c3d" }, "vpc is not a JSON object"],
+  [{ baseUrl: "http://localhost:8443" }, "baseUrl is not an https origin"],
+  [{ memorySize: "1 GB" }, 'memorySize cannot be "1 GB"'],
+  [{ provisionedConcurrency: "0x2" }, 'provisionedConcurrency cannot be "0x2"'],
   [{ example: true }, "no room for the example"],
 ])("%j is refused", (settings, message) => {
   expect(() => plainTemplate({ ...REQUIRED, ...settings }, {}, temporaryFolder())).toThrow(message);
