@@ -3,8 +3,8 @@ import https from "node:https";
 import type { Duplex } from "node:stream";
 import tls from "node:tls";
 import { getProfileName, parseKnownFiles } from "@smithy/core/config";
-import { parseRoute } from "../../lambda/core/http/endpoint.js";
-import { openTunnel } from "../../lambda/core/http/proxy-tunnel.js";
+import { resolveEndpoint } from "../../lambda/core/network/endpoint.js";
+import { openTunnel } from "../../lambda/core/network/proxy-tunnel.js";
 import { invalidSetting } from "../../lambda/core/settings.js";
 import { errorName, printable } from "../../lambda/core/untrusted-input.js";
 import { promptHidden } from "./terminal-input.js";
@@ -28,7 +28,7 @@ class ProxyAwareAgent extends https.Agent {
     const connect = async () => {
       const { host = "", port } = options;
       const target = new URL(`https://${host.includes(":") ? `[${host}]` : host}:${port}`);
-      const { proxy } = parseRoute(target.origin, process.env);
+      const { proxy } = resolveEndpoint(target.origin, process.env);
       const socket = proxy && (await openTunnel(proxy, target, AbortSignal.timeout(CONNECT_TIMEOUT_MS), this.#ca));
       return tls.connect({ ...options, socket });
     };
@@ -60,7 +60,7 @@ async function mfaCodeProvider(serial: string): Promise<string> {
 /** SDK options that make a client, and those that fetch its credentials, connect as the AWS CLI would. */
 export async function connectionOptions(profile: string | undefined) {
   // Refuses a malformed proxy variable before any request is made.
-  parseRoute("https://amazonaws.com", process.env);
+  resolveEndpoint("https://amazonaws.com", process.env);
   const requestHandler = {
     httpsAgent: new ProxyAwareAgent(await readCaBundle(profile)),
     connectionTimeout: CONNECT_TIMEOUT_MS,

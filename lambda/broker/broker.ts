@@ -7,14 +7,14 @@ import { runTrial } from "./diagnostics/certificate-trial.js";
 import { type IssuerParts, issueToken } from "./oauth/token-issuer.js";
 import { attemptTimeoutMs, type Call } from "./shared/call.js";
 
-/** A diagnosis costs exchanges, so it is repeated for a while, but only for the same version of the secret. */
+/** A diagnosis makes token exchanges, so its result is cached for a while, for each version of the secret. */
 interface RecentDiagnosis {
   readonly versionId: string | undefined;
   readonly atMs: number;
   readonly reply: Promise<DiagnoseReply>;
 }
 
-/** An import makes up to three trials. None is answered from memory, since a stale verdict could promote a bad version. */
+/** An import makes up to three trials. They are never cached, because a stale result could promote a bad version. */
 const MAX_TRIALS_PER_INTERVAL = 9;
 
 /** What an execution environment keeps between invocations. */
@@ -32,10 +32,10 @@ export class Broker {
     this.tokens = new TokenCache({ issue, clock, telemetry, renewBeforeMs, shared });
   }
 
-  /** Checks each stage. It costs an exchange for each key, so within the rate limit the last result is repeated. */
+  /** Checks each stage, with one exchange for each key. Within the rate limit it returns the cached result. */
   async diagnose(call: Call): Promise<DiagnoseReply> {
     const { certificates, clock, telemetry } = this.#parts;
-    const [{ diagnose }, { survey }] = await Promise.all([
+    const [{ diagnose }, { servingStatus }] = await Promise.all([
       import("./diagnostics/diagnose.js"),
       import("./diagnostics/serving-status.js"),
     ]);
@@ -49,7 +49,7 @@ export class Broker {
     if (retryAfterSeconds && last.versionId === versionId) return { ...(await last.reply), retryAfterSeconds };
 
     const diagnosing = diagnose(this.#parts, reading, call).then((found) =>
-      survey(this.#parts, this.tokens, { ...found, versionId }, call),
+      servingStatus(this.#parts, this.tokens, { ...found, versionId }, call),
     );
     const reply = diagnosing.then(({ checks, serving }) => {
       const result = { ...diagnoseReply(checks, nowMs), serving, secretVersionId: versionId };
@@ -60,7 +60,7 @@ export class Broker {
     return reply;
   }
 
-  /** Tries an exchange with one version of the secret, and leaves the held token in service. */
+  /** Tries an exchange with one version of the secret, and leaves the cached token in service. */
   async tryCertificate(versionId: string, call: Call): Promise<TrialReply> {
     const nowMs = this.#parts.clock.now();
     const recent = this.#trialsAtMs.filter((atMs) => isWithin(nowMs, atMs, FORCED_EXCHANGE_INTERVAL_MS));
@@ -77,7 +77,7 @@ export class Broker {
     }
     this.#trialsAtMs = [...recent, nowMs];
     const reply = await runTrial(this.#parts, versionId, call);
-    if (reply.accepted || reply.error.stage === "exchange") await this.tokens.noteTrial(call);
+    if (reply.accepted || reply.error.stage === "exchange") await this.tokens.recordTrial(call);
     return reply;
   }
 }

@@ -14,8 +14,8 @@ import {
   type TrialReply,
 } from "../core/protocol.js";
 import type { Broker } from "./broker.js";
+import { type CachedToken, expiresAt } from "./shared/cached-token.js";
 import type { Call } from "./shared/call.js";
-import { expiresAt, type HeldToken } from "./shared/held-token.js";
 import type { Telemetry } from "./shared/telemetry.js";
 
 /** The part of Lambda's context that the broker uses. */
@@ -30,13 +30,16 @@ export type Handler = (
 ) => Promise<D1Token | RefreshReply | DiagnoseReply | TrialReply>;
 
 export interface HandlerParts {
-  /** Throws if the settings are wrong. That is then each call's answer, rather than a crash at start-up. */
+  /**
+   * Throws if the settings are wrong. Each invocation then returns that error, which says more than a crash at
+   * start-up.
+   */
   readonly broker: () => Broker;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
 }
 
-/** Kept back to reply before Lambda kills the process, and the held token with it. */
+/** Reserved for the reply. If Lambda's timeout killed the process, the cached token would be lost. */
 const REPLY_RESERVE_MS = 500;
 
 export function createHandler({ broker, clock, telemetry }: HandlerParts): Handler {
@@ -47,7 +50,7 @@ export function createHandler({ broker, clock, telemetry }: HandlerParts): Handl
       deadlineMs: clock.now() + context.getRemainingTimeInMillis() - REPLY_RESERVE_MS,
     };
     let request: BrokerRequest | undefined;
-    let token: HeldToken | undefined;
+    let token: CachedToken | undefined;
     try {
       request = parseRequest(event);
       if (request.action === "diagnose") return await broker().diagnose(call);

@@ -2,8 +2,8 @@ import { KMSClient } from "@aws-sdk/client-kms";
 import { GetSecretValueCommand, SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { systemClock as clock } from "../core/async/clock.js";
 import { sdkOptions } from "../core/aws/sdk-options.js";
-import { parseRoute } from "../core/http/endpoint.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
+import { resolveEndpoint } from "../core/network/endpoint.js";
 import { type BrokerSettings, parseBrokerSettings } from "../core/settings.js";
 import { Broker } from "./broker.js";
 import { SharedCache } from "./cache/table/shared-cache.js";
@@ -23,7 +23,7 @@ function wireSharedCache(settings: BrokerSettings, tableName: string): SharedCac
 
 function wireBroker(): Broker {
   const settings = parseBrokerSettings(process.env);
-  const connect = mtlsConnector(parseRoute(settings.origin, process.env), clock);
+  const connect = mtlsConnector(resolveEndpoint(settings.origin, process.env), clock);
   const signer = kmsSigner(new KMSClient(sdkOptions()));
   const secretsManager = new SecretsManagerClient(sdkOptions(settings.secretId));
   const identities = new IdentitySource(

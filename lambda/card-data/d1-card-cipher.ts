@@ -2,7 +2,7 @@ import { CompactEncrypt } from "jose/jwe/compact/encrypt";
 import { asBrokerError, D1BrokerError } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
 import { checkTimeout, type KeySetting } from "../core/settings.js";
-import { openJwe } from "./decrypt-jwe.js";
+import { decryptJwe } from "./decrypt-jwe.js";
 import { type KeyAgreement, kmsKeyAgreement } from "./key-agreement.js";
 import { type D1CardCipherOptions, decryptionKeysOf, type EncryptionKey, encryptionKeyOf } from "./options.js";
 import { MAX_JWE_LENGTH, PROFILE, parseJwe } from "./parse-jwe.js";
@@ -27,7 +27,7 @@ export class D1CardCipher {
   }
 
   /**
-   * Gives a compact JWE of the data to Thales's key. It makes no AWS call.
+   * Returns a compact JWE of the data to Thales's key. It makes no AWS call.
    * @throws D1BrokerError
    */
   async encrypt(data: object): Promise<string> {
@@ -54,7 +54,7 @@ export class D1CardCipher {
   }
 
   /**
-   * Opens a JWE from D1 with one KMS call, and gives the parsed JSON. Its shape is not checked.
+   * Decrypts a JWE from D1 with one KMS call, and returns the parsed JSON. Its shape is not checked.
    * @throws D1BrokerError, or the signal's reason.
    */
   async decrypt<T = unknown>(jwe: string, { signal }: DecryptOptions = {}): Promise<T> {
@@ -69,6 +69,6 @@ export class D1CardCipher {
       const reason = `The JWE is for ${shown ? `the kid "${parsed.kid}"` : "another kid"}, and the decryption keys are ${known}.`;
       throw new D1BrokerError({ code: "JWE_KEY_UNKNOWN", stage: "decrypt", reason });
     }
-    return openJwe(parsed, await this.#derive(key.keyArn, parsed.epk, signal)) as T;
+    return decryptJwe(parsed, await this.#derive(key.keyArn, parsed.epk, signal)) as T;
   }
 }

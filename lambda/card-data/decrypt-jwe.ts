@@ -28,7 +28,7 @@ export function concatKdf(
 }
 
 /** Decrypts a JWE with its shared secret, and parses the JSON. The secret, the key and the bytes are then overwritten. */
-export function openJwe(jwe: Jwe, secret: Uint8Array): unknown {
+export function decryptJwe(jwe: Jwe, secret: Uint8Array): unknown {
   const key = concatKdf(secret, PROFILE.enc, KEY_BITS, jwe);
   const decipher = createDecipheriv("aes-256-gcm", key, jwe.iv, { authTagLength: TAG_BYTES });
   const plaintext = decipher.setAAD(jwe.aad).setAuthTag(jwe.tag).update(jwe.ciphertext);

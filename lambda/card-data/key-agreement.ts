@@ -1,7 +1,7 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
 import { classifyAwsFailure } from "../core/aws/failure.js";
 import { deriveWith } from "../core/aws/kms.js";
-import { untilAnswered } from "../core/aws/kms-retry.js";
+import { callKms } from "../core/aws/kms-retry.js";
 import { D1BrokerError } from "../core/errors.js";
 
 const SECRET_BYTES = 32;
@@ -17,7 +17,7 @@ function failure(keyArn: string, error: unknown): D1BrokerError {
   return new D1BrokerError({ ...fields, reason, fix: fields.fix ?? FIXES[fields.upstreamError] });
 }
 
-/** Gives the raw shared secret of a KMS key and another party's key, which is SPKI DER. */
+/** Returns the raw shared secret of a KMS key and another party's key, which is SPKI DER. */
 export type KeyAgreement = (keyArn: string, publicKey: Buffer, signal?: AbortSignal) => Promise<Uint8Array>;
 
 export function kmsKeyAgreement(kms: Pick<KMSClient, "send"> | undefined, timeoutMs: number): KeyAgreement {
@@ -30,7 +30,7 @@ export function kmsKeyAgreement(kms: Pick<KMSClient, "send"> | undefined, timeou
       stage: "decrypt",
       explain: (error: unknown) => failure(keyArn, error),
     } as const;
-    const secret = await untilAnswered(call, (limited) => derive(keyArn, publicKey, limited));
+    const secret = await callKms(call, (limited) => derive(keyArn, publicKey, limited));
     if (secret?.length === SECRET_BYTES) return secret;
     const reason = `KMS gave no P-256 shared secret for ${keyArn}.`;
     throw new D1BrokerError({ code: "DECRYPTION_KEY_UNUSABLE", stage: "decrypt", reason });

@@ -61,7 +61,8 @@ function readEphemeralKey(epk: unknown): Buffer {
   }
   const point = Buffer.concat([UNCOMPRESSED, readCoordinate("epk.x", epk.x), readCoordinate("epk.y", epk.y)]);
   try {
-    // OpenSSL checks the point as it converts it. One off the curve could draw out the private key.
+    // OpenSSL validates the point as it converts it. A point off the curve could leak the private key (invalid-curve
+    // attack).
     ECDH.convertKey(point, "prime256v1");
   } catch {
     throw invalidJwe("has an epk that is not a point on P-256");

@@ -3,19 +3,19 @@ import { invalidRequest } from "../core/protocol.js";
 
 const FIX = "Pass the fields themselves, as in { pan, exp }.";
 
-/** The fields that D1 documents. If an object has one that JSON would skip, it is not just a helper of its class. */
+/** The fields that D1 documents. If JSON would skip one, such as a getter, card data would be lost. */
 const CARD_FIELDS = ["pan", "exp", "name", "cvv"];
 
-/** Told by tag, since a test runner's sandbox has classes of its own. */
+/** Matched by tag, because `instanceof` fails across a test runner's sandboxes. */
 const OPAQUE = /^(?:(?:Weak)?(?:Map|Set|Ref)|Error|RegExp|(?:Shared)?ArrayBuffer|.*Iterator|(?:Async)?Generator)$/;
 
 const isPlain = (value: object) => !Object.getPrototypeOf(Object.getPrototypeOf(value) ?? value);
 
-function objectLoss(value: Record<string, unknown>, isWhole: boolean): string | undefined {
+function lossInObject(value: Record<string, unknown>, isWhole: boolean): string | undefined {
   if (typeof value.then === "function") return "a promise, so an `await` may be missing";
   const tag = Object.prototype.toString.call(value).slice("[object ".length, -1);
   if (/^(?:Array|String|Boolean)$/.test(tag)) return undefined;
-  if (tag === "Number") return numberLoss(Number(value));
+  if (tag === "Number") return lossInNumber(Number(value));
   if (OPAQUE.test(tag)) return "a built-in object whose content JSON leaves out";
 
   const keys = Object.keys(value);
@@ -29,7 +29,7 @@ function objectLoss(value: Record<string, unknown>, isWhole: boolean): string | 
   return members.some((name) => name !== "constructor") ? "an object with no fields that JSON can see" : undefined;
 }
 
-function numberLoss(value: number): string | undefined {
+function lossInNumber(value: number): string | undefined {
   if (!Number.isFinite(value)) return "not a finite number";
   return Math.abs(value) > Number.MAX_SAFE_INTEGER ? "a number too long to be exact, and must be text" : undefined;
 }
@@ -40,8 +40,8 @@ function lossIn(holder: Record<string, unknown>, key: string, written: unknown):
   if (ArrayBuffer.isView(given)) return "binary data";
   if (written === null)
     return given && typeof (given as Date).getTime === "function" ? "a date with no value" : undefined;
-  if (typeof written === "object") return objectLoss(written as Record<string, unknown>, key === "");
-  if (typeof written === "number") return numberLoss(written);
+  if (typeof written === "object") return lossInObject(written as Record<string, unknown>, key === "");
+  if (typeof written === "number") return lossInNumber(written);
   // An undefined field is one that was left out, and a class's methods are no data.
   if (written === undefined) return Array.isArray(holder) ? "an array with a gap" : undefined;
   const isMethod =

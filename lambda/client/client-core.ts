@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { type Clock, systemClock } from "../core/async/clock.js";
-import { Turns } from "../core/async/semaphore.js";
+import { Semaphore } from "../core/async/semaphore.js";
 import { D1BrokerError } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
 import { type ApiParts, callApi, type Progress } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
-import { type CallListener, type D1CallReport, tell } from "./call/call-report.js";
+import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
 import { ConnectionPool } from "./call/connection-pool.js";
 import { IdentityHolder } from "./credentials/identity-holder.js";
 import { lambdaInvoker } from "./credentials/invoke-broker.js";
@@ -19,8 +19,8 @@ interface Api extends ApiParts {
   readonly transport: ConnectionPool;
 }
 
-/** One call, in the forms of whoever makes it. */
-export interface CallForms<T> {
+/** Converts between one kind of caller (`fetch`, or the proxy) and the client's own request and reply. */
+export interface CallAdapter<T> {
   /** For the report of a call that `prepare` refuses. */
   readonly method: unknown;
   readonly progress: Progress;
@@ -53,7 +53,7 @@ export class ClientCore {
   }
 
   /** Makes a call, and reports it however it ends. */
-  async call<T>({ method, progress, prepare, finish }: CallForms<T>): Promise<T> {
+  async call<T>({ method, progress, prepare, finish }: CallAdapter<T>): Promise<T> {
     const startMs = performance.now();
     let request: ApiRequest | undefined;
     let outcome: Pick<D1CallReport, "status" | "code"> | undefined;
@@ -67,7 +67,7 @@ export class ClientCore {
       throw error;
     } finally {
       for (const listener of this.#listeners) {
-        void tell(listener, {
+        void notify(listener, {
           method:
             request?.method ??
             (typeof method === "string" && /^[a-z]{1,16}$/i.test(method) ? method.toUpperCase() : ""),
@@ -86,11 +86,11 @@ export class ClientCore {
 
   #wireApi(): Api {
     const { clock, tokens } = this;
-    const { route, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
+    const { endpoint, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
     const identities = new IdentityHolder(source, clock, this.#timeoutMs);
-    const turns = new Turns(clock, maxConnections);
-    const transport = new ConnectionPool(route, clock, turns);
-    return { ...timeouts, origin: route.origin, tokens, identities, turns, transport, clock };
+    const semaphore = new Semaphore(clock, maxConnections);
+    const transport = new ConnectionPool(endpoint, clock, semaphore);
+    return { ...timeouts, origin: endpoint.origin, tokens, identities, semaphore, transport, clock };
   }
 }

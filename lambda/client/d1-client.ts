@@ -17,7 +17,7 @@ export interface GetTokenOptions {
   readonly minValiditySeconds?: number;
   /** Passed on to the broker's log and to D1, if the broker has to be asked. */
   readonly correlationId?: string;
-  /** Ends this call's wait. Others who wait for the same invocation go on. */
+  /** Ends this call's wait. Other calls that share the invocation continue. */
   readonly signal?: AbortSignal;
 }
 
@@ -41,7 +41,7 @@ export class D1Client {
   }
 
   /**
-   * The held token, or one from the broker.
+   * The cached token, or one from the broker.
    * @throws D1BrokerError, or the signal's reason.
    */
   getToken(options?: GetTokenOptions): Promise<D1Token> {
@@ -103,7 +103,7 @@ export class D1Client {
     const { minValiditySeconds, correlationId } = parseRequest(options);
     const request = { minValiditySeconds, correlationId };
     const token = await this.#core.tokens.get(request, options.signal);
-    await this.#core.tokens.askEarly(correlationId)?.finish(options.signal);
+    await this.#core.tokens.prefetch(correlationId)?.finish(options.signal);
     options.signal?.throwIfAborted();
     return token;
   }

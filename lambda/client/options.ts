@@ -1,7 +1,7 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
-import { parseRoute, type Route } from "../core/http/endpoint.js";
+import { type Endpoint, resolveEndpoint } from "../core/network/endpoint.js";
 import {
   checkEnvironment,
   checkFlag,
@@ -59,11 +59,11 @@ export interface D1ClientOptions {
    */
   readonly callTimeoutMs?: number;
   /**
-   * The most connections to D1, and so the most calls under way. Further calls wait their turn, within their deadline.
+   * The most connections to D1, and so the most calls under way. Further calls queue, within their deadline.
    * @default 128
    */
   readonly maxConnections?: number;
-  /** Told of each `fetch` as it ends. It is not awaited, and it cannot fail a call. */
+  /** Called as each `fetch` ends. It is not awaited, and it cannot fail a call. */
   readonly onCall?: (report: D1CallReport) => unknown;
   /**
    * Writes a line with CloudWatch metrics to standard output for each `fetch`.
@@ -98,7 +98,7 @@ export function tokenSettings(options: D1ClientOptions): { functionName: string;
   };
 }
 
-/** Who is told of each call. */
+/** The listeners that are called after each call. */
 export function callListeners(options: D1ClientOptions, functionName: string): CallListener[] {
   const { onCall } = options;
   if (onCall !== undefined && typeof onCall !== "function") {
@@ -109,7 +109,7 @@ export function callListeners(options: D1ClientOptions, functionName: string): C
 }
 
 export interface ApiSettings {
-  readonly route: Route;
+  readonly endpoint: Endpoint;
   readonly secretId: string;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
@@ -123,7 +123,7 @@ export function apiSettings(options: D1ClientOptions, timeoutMs: number): ApiSet
   const requestTimeoutMs = checkTimeout("requestTimeoutMs", options.requestTimeoutMs ?? 30_000);
   const { callTimeoutMs = Math.min(timeoutMs + requestTimeoutMs, MAX_TIMEOUT_MS) } = options;
   return {
-    route: parseRoute(origin, variables),
+    endpoint: resolveEndpoint(origin, variables),
     secretId: read("secretId", checkSecretId),
     requestTimeoutMs,
     callTimeoutMs: checkTimeout("callTimeoutMs", callTimeoutMs),

@@ -180,7 +180,7 @@ export function toInvokeError(error: D1BrokerError): Error {
   return Object.assign(new Error(JSON.stringify(error)), { name: error.name });
 }
 
-/** Reads the JSON form of an error, or gives `undefined` for anything else. */
+/** Reads the JSON form of an error, or returns `undefined` for anything else. */
 export function readError(json: unknown): D1BrokerError | undefined {
   const fields = typeof json === "string" ? parseJson(json) : json;
   if (!isRecord(fields) || typeof fields.code !== "string" || typeof fields.reason !== "string") return undefined;

@@ -12,7 +12,7 @@ export interface TokenRequest {
   readonly correlationId?: string;
   readonly minValiditySeconds?: number;
   readonly rejectedTokenSha256?: string;
-  /** Asks for the next token if the schedule would renew by now. The held one is served if none can be had. */
+  /** Asks for the next token if the schedule would renew by now. The cached one is served if none can be had. */
   readonly renewAhead?: boolean;
 }
 

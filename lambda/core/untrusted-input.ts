@@ -3,7 +3,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** Runs a parser, or gives `undefined` if it throws. Its error is dropped, since it may quote a secret. */
+/** Runs a parser, or returns `undefined` if it throws. Its error is dropped, since it may quote a secret. */
 export function attempt<T>(read: () => T): T | undefined {
   try {
     return read();
@@ -12,7 +12,7 @@ export function attempt<T>(read: () => T): T | undefined {
   }
 }
 
-/** Parses JSON, or gives `undefined`. */
+/** Parses JSON, or returns `undefined`. */
 export function parseJson(text: string): unknown {
   return attempt(() => JSON.parse(text));
 }

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { type KeyOperation, signWith } from "../core/aws/kms.js";
-import { untilAnswered } from "../core/aws/kms-retry.js";
+import { callKms } from "../core/aws/kms-retry.js";
 import { signJwt } from "../core/signing/jwt.js";
 import { signFailure } from "../core/signing/sign-failure.js";
 import { type LoginRequest, readLoginRequest } from "./login-claims.js";
@@ -35,7 +35,7 @@ export class D1LoginTokens {
   }
 
   /**
-   * Gives a new token for a cardholder whom you have authenticated, with one KMS call.
+   * Returns a new token for a cardholder whom you have authenticated, with one KMS call.
    * @throws D1BrokerError, or the signal's reason.
    */
   async mint(request: LoginRequest, { signal }: MintOptions = {}): Promise<LoginToken> {
@@ -47,9 +47,7 @@ export class D1LoginTokens {
     const { kid, keyArn } = signingKey;
     const explain = (error: unknown) => signFailure(keyArn, error, IF_DENIED);
     const token = await signJwt(kid, claims, (digest) =>
-      untilAnswered({ keyArn, timeoutMs, signal, stage: "sign", explain }, (limited) =>
-        this.#sign(keyArn, digest, limited),
-      ),
+      callKms({ keyArn, timeoutMs, signal, stage: "sign", explain }, (limited) => this.#sign(keyArn, digest, limited)),
     );
     return { token, expiresAt: new Date(exp * 1000).toISOString() };
   }

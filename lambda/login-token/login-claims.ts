@@ -40,7 +40,7 @@ function checkBinding(hash: unknown, isRequired: boolean): string | undefined {
   throw invalidRequest(reason, "Pass the hash that the SDK gave for this login, unchanged.");
 }
 
-/** The claims that a caller has a say in. The argument may come straight from a request, so no error quotes it. */
+/** Validates the claims that a caller may set. The argument may come straight from a request, so no error quotes it. */
 export function readLoginRequest(request: unknown, settings: LoginSettings) {
   if (!isRecord(request)) throw invalidRequest("The argument is not an object.", "Pass { consumerId }.");
   if (Object.keys(request).some((name) => name !== "scope" && name !== "bindingHash" && MISSPELT.test(name))) {

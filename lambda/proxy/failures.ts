@@ -1,8 +1,8 @@
 import { D1BrokerError, type D1ErrorCode } from "../core/errors.js";
 import { ERROR_HEADER } from "./headers.js";
-import { type Answer, jsonAnswer } from "./messages.js";
+import { jsonResponse, type ProxyResponse } from "./messages.js";
 
-const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
+const CLIENT_ERRORS: readonly D1ErrorCode[] = [
   "INVALID_REQUEST",
   "JWE_INVALID",
   "JWE_KEY_UNKNOWN",
@@ -10,7 +10,7 @@ const CALLERS_MISTAKES: readonly D1ErrorCode[] = [
 ];
 
 /** A mistake of the caller's that has a status of its own. */
-export class Refusal extends D1BrokerError {
+export class HttpError extends D1BrokerError {
   readonly status: number;
 
   constructor(status: 401 | 404 | 405 | 413 | 431, reason: string, fix: string) {
@@ -22,13 +22,13 @@ export class Refusal extends D1BrokerError {
 /** HTTP libraries repeat a request after 408, 429 and 503, and never after 502 or 504. */
 function statusOf(error: D1BrokerError, wasSent: boolean): number {
   if (wasSent) return error.code === "TIMEOUT" ? 504 : 502;
-  if (error instanceof Refusal) return error.status;
-  return CALLERS_MISTAKES.includes(error.code) ? 400 : 503;
+  if (error instanceof HttpError) return error.status;
+  return CLIENT_ERRORS.includes(error.code) ? 400 : 503;
 }
 
-export function failureAnswer(error: D1BrokerError, wasSent: boolean, correlationId?: string): Answer {
+export function errorResponse(error: D1BrokerError, wasSent: boolean, correlationId?: string): ProxyResponse {
   const status = statusOf(error, wasSent);
-  return jsonAnswer(
+  return jsonResponse(
     status,
     { ...error.toJSON(), correlationId },
     {

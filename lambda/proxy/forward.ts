@@ -5,9 +5,9 @@ import type { ClientCore } from "../client/client-core.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { type D1Token, invalidRequest } from "../core/protocol.js";
 import { endToEnd } from "./headers.js";
-import type { Answer, Question } from "./messages.js";
+import type { ProxyRequest, ProxyResponse } from "./messages.js";
 
-function toRequest(origin: string, { method, target, headers, body, timeoutMs, signal }: Question): ApiRequest {
+function toRequest(origin: string, { method, target, headers, body, timeoutMs, signal }: ProxyRequest): ApiRequest {
   if (FORBIDDEN_METHOD.test(method)) throw invalidRequest(`The method ${method} is not passed on.`);
   if (body.length && (method === "GET" || method === "HEAD")) throw invalidRequest(`A ${method} cannot have a body.`);
   return {
@@ -26,7 +26,7 @@ function without(body: Buffer, token: string): Buffer {
   return body.includes(token) ? Buffer.from(body.toString("latin1").replaceAll(token, "[removed]"), "latin1") : body;
 }
 
-function toAnswer(request: ApiRequest, reply: HttpReply, tokens: readonly string[]): Answer {
+function toProxyResponse(request: ApiRequest, reply: HttpReply, tokens: readonly string[]): ProxyResponse {
   const read = readReply(request, reply);
   const headers = endToEnd(reply.headers, tokens);
   headers["x-correlation-id"] = request.correlationId;
@@ -46,13 +46,13 @@ function toAnswer(request: ApiRequest, reply: HttpReply, tokens: readonly string
 }
 
 /** Makes a caller's request a call of the client's, and D1's reply its answer. */
-export function forward(client: ClientCore, question: Question): Promise<Answer> {
+export function forward(client: ClientCore, incoming: ProxyRequest): Promise<ProxyResponse> {
   const tokens: string[] = [];
   const onSend = ({ accessToken }: D1Token) => void tokens.push(accessToken);
   return client.call({
-    method: question.method,
-    progress: Object.assign(question.progress, { onSend }),
-    prepare: (origin) => toRequest(origin, question),
-    finish: (request, reply) => toAnswer(request, reply, tokens),
+    method: incoming.method,
+    progress: Object.assign(incoming.progress, { onSend }),
+    prepare: (origin) => toRequest(origin, incoming),
+    finish: (request, reply) => toProxyResponse(request, reply, tokens),
   });
 }

@@ -4,7 +4,7 @@ export const ERROR_HEADER = "x-d1-proxy-error";
 export const TIMEOUT_HEADER = "x-d1-timeout-ms";
 
 /** RFC 9110 section 7.6.1, and what else belongs to one hop here. Java's offer of h2c is among them. */
-const ONE_HOP = new Set([
+const HOP_BY_HOP = new Set([
   "connection",
   "keep-alive",
   "proxy-connection",
@@ -33,7 +33,7 @@ export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Reco
           .split(/\s*,\s*/);
   const passed: Record<string, string | string[]> = {};
   for (const [name, value] of Object.entries(headers)) {
-    if (value === undefined || ONE_HOP.has(name) || named.includes(name)) continue;
+    if (value === undefined || HOP_BY_HOP.has(name) || named.includes(name)) continue;
     if (!secrets.some((secret) => String(value).includes(secret))) passed[name] = value;
   }
   return passed;

@@ -2,7 +2,7 @@ import type { OutgoingHttpHeaders } from "node:http";
 import type { Progress } from "../client/call/api-call.js";
 
 /** A caller's request, admitted and read whole. */
-export interface Question {
+export interface ProxyRequest {
   readonly method: string;
   /** The path with its query, as it was sent. */
   readonly target: string;
@@ -16,15 +16,15 @@ export interface Question {
   readonly progress: Pick<Progress, "sends">;
 }
 
-export interface Answer {
+export interface ProxyResponse {
   readonly status: number;
   readonly headers: OutgoingHttpHeaders;
   readonly body: Buffer | string | null;
 }
 
-export type Route = (question: Question) => Promise<Answer>;
+export type RouteHandler = (request: ProxyRequest) => Promise<ProxyResponse>;
 
-export function jsonAnswer(status: number, json: unknown, headers?: OutgoingHttpHeaders): Answer {
+export function jsonResponse(status: number, json: unknown, headers?: OutgoingHttpHeaders): ProxyResponse {
   const body = JSON.stringify(json);
   const own = {
     "content-type": "application/json",

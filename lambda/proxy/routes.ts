@@ -9,9 +9,9 @@ import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import type { Variables } from "../core/settings.js";
 import { isRecord, parseJson } from "../core/untrusted-input.js";
 import { D1LoginTokens, type LoginRequest } from "../login-token/index.js";
-import { Refusal } from "./failures.js";
+import { HttpError } from "./failures.js";
 import { forward } from "./forward.js";
-import { jsonAnswer, type Route } from "./messages.js";
+import { jsonResponse, type RouteHandler } from "./messages.js";
 
 /** For a call that states no deadline, as in the client. */
 const DEFAULT_CALL_MS = 42_000;
@@ -20,7 +20,7 @@ const DEFAULT_CALL_MS = 42_000;
 const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
 
 /** Finds a request's route, and the name that the log knows it by. */
-export type Router = (method: string, path: string) => readonly [name: string, route: Route];
+export type Router = (method: string, path: string) => readonly [name: string, route: RouteHandler];
 
 function readJson(body: Buffer): object {
   if (!isUtf8(body)) throw invalidRequest("The body is not UTF-8.", "Encode the JSON as UTF-8.");
@@ -29,14 +29,14 @@ function readJson(body: Buffer): object {
   throw invalidRequest("The body is not a JSON object.", "Send the fields as JSON.");
 }
 
-function jsonRoute(stage: D1ErrorStage, work: (json: object, signal: AbortSignal) => Promise<unknown>): Route {
+function jsonRoute(stage: D1ErrorStage, work: (json: object, signal: AbortSignal) => Promise<unknown>): RouteHandler {
   return async ({ body, timeoutMs, signal }) => {
     const run = (limited: AbortSignal) => work(readJson(body), limited);
     const result =
       timeoutMs === undefined
         ? run(signal)
         : withTimeout(systemClock, { timeoutMs, signal, stage, service: "KMS" }, async (limited) => run(limited));
-    return jsonAnswer(200, await result);
+    return jsonResponse(200, await result);
   };
 }
 
@@ -45,9 +45,9 @@ export function createRouter(env: Variables): Router {
   const cipher = new D1CardCipher({ env });
   let tokens: D1LoginTokens | undefined;
   let client: ClientCore | undefined;
-  const d1: Route = async (question) => {
+  const d1: RouteHandler = async (request) => {
     client ??= new ClientCore({ env, requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_CALL_MS });
-    return forward(client, question);
+    return forward(client, request);
   };
   const own = new Map(
     Object.entries({
@@ -69,8 +69,8 @@ export function createRouter(env: Variables): Router {
     const name = path.replace(/^\/_proxy\//, "");
     const route = own.get(name);
     if (route && method === "POST") return [name, route];
-    if (route) throw new Refusal(405, `This route takes no ${method}.`, "Use POST.");
+    if (route) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
     const known = [...own.keys()].map((one) => `/_proxy/${one}`).join(", ");
-    throw new Refusal(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET /_proxy/health.`);
+    throw new HttpError(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET /_proxy/health.`);
   };
 }

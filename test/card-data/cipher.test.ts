@@ -49,7 +49,7 @@ const data = fc.dictionary(fc.string(), fc.oneof(fc.string({ unit: "grapheme" })
 describe("encrypt", () => {
   const cipher = new D1CardCipher({ encryptionKey, env: {} });
 
-  test("makes what jose opens, with exactly D1's header and no decryption key", async () => {
+  test("makes what jose decrypts, with exactly D1's header and no decryption key", async () => {
     await fc.assert(
       fc.asyncProperty(data, async (value) => {
         const { plaintext, protectedHeader } = await compactDecrypt(await cipher.encrypt(value), thales.privateKey);
@@ -134,7 +134,7 @@ describe("encrypt", () => {
 });
 
 describe("decrypt", () => {
-  test("opens what jose makes, for either live key and any apu and apv, with one KMS call each", async () => {
+  test("decrypts what jose makes, for either live key and any apu and apv, with one KMS call each", async () => {
     const { cipher, keys, kms, secrets } = start();
     const party = fc.option(fc.uint8Array({ minLength: 1 }), { nil: undefined });
     await fc.assert(
@@ -159,7 +159,7 @@ describe("decrypt", () => {
     }
   });
 
-  test.each(Object.keys(BENDS))("opens a JWE with %s", async (bend) => {
+  test.each(Object.keys(BENDS))("decrypts a JWE with %s", async (bend) => {
     const { cipher, keys } = start();
     expect(await cipher.decrypt(sealBent(keys[0], JSON.stringify(CARD), bend))).toEqual(CARD);
   });
@@ -249,7 +249,7 @@ describe("on the emulator", () => {
     return { ...stack, cipher, jwe: await seal(stack.cardKey, JSON.stringify(CARD)) };
   }
 
-  test("a card is registered and its credentials opened, and nothing is cached", async () => {
+  test("a card is registered and its credentials decrypted, and nothing is cached", async () => {
     const { cipher, client, kms } = await startCards();
     const { fetch } = client();
     const path = "/banking/v2/issuers/DemoBank01/cards/c-9";
@@ -305,7 +305,7 @@ describe("on the emulator", () => {
   });
 
   test.each([
-    ["the short path", {}],
+    ["the SigV4 client", {}],
     ["the SDK", { AWS_LAMBDA_INITIALIZATION_TYPE: "snap-start" }],
   ])("%s keeps its connection, but not through a freeze", async (_, variables) => {
     const { cipher, jwe, servers } = await startCards();
@@ -320,7 +320,7 @@ describe("on the emulator", () => {
     await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
   });
 
-  test("calls that are given up leave their turns to others, and a failing key holds up no other", async () => {
+  test("calls that are given up release their permits to others, and a failing key holds up no other", async () => {
     const { cipher, jwe, emulator, kms } = await startCards({ timeoutMs: 3000 });
     const other = kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT");
     const second = new D1CardCipher({ decryptionKeys: [{ kid: other.keyId, keyArn: other.keyArn }], timeoutMs: 900 });
@@ -340,7 +340,7 @@ describe("on the emulator", () => {
   test.each([
     ["are reset", (socket) => socket.destroy()],
     ["go silent", () => {}],
-  ])("when the kept connections %s, the next attempt opens a new one", async (_, spoil) => {
+  ])("when the keep-alive connections %s, the next attempt opens a new one", async (_, spoil) => {
     const { cipher, jwe, servers } = await startCards({ timeoutMs: 1900 });
     await Promise.all(times(20, () => cipher.decrypt(jwe)));
     const dead = new Set(servers.awsListener.sockets);

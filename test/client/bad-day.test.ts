@@ -65,7 +65,7 @@ test("early asks start at about five minutes, are few, and hold a call up for a 
   expect(askedAt.length).toBeOneOf([3, 4]);
 });
 
-test("an early ask runs beside the request", async () => {
+test("a token prefetch runs in parallel with the request", async () => {
   const { d1, invoke, clock, leave, timed, events } = await start();
   leave(250);
   await clock.run(invoke({ action: "refresh" }));

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseRoute } from "../../lambda/core/http/endpoint.js";
+import { resolveEndpoint } from "../../lambda/core/network/endpoint.js";
 import { parseBrokerSettings } from "../../lambda/core/settings.js";
 import { SETTINGS } from "../support/world.js";
 
@@ -48,7 +48,7 @@ test.each([
   expect(parse).toThrow(expect.objectContaining({ message: expect.not.stringMatching(/hunter2|\n/) }));
 });
 
-const proxyOf = (variables) => parseRoute("https://api.d1.test", variables).proxy?.href;
+const proxyOf = (variables) => resolveEndpoint("https://api.d1.test", variables).proxy?.href;
 
 test("a proxy is read in either case, with or without a scheme", () => {
   expect(proxyOf({ HTTPS_PROXY: "proxy.example:3128", NO_PROXY: "a" })).toBe("http://proxy.example:3128/");

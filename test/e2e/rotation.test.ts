@@ -116,7 +116,7 @@ test("an outage of D1 does not try the next key", async () => {
   expect(emulator.counts.exchanges).toBe(3);
 });
 
-test("a stand-in certificate's days are published only once it has got a token", async () => {
+test("a fallback certificate's days are published only once it has got a token", async () => {
   const { renew, storeCertificate, emulator, metric } = await startRenewing();
   await storeCertificate("Old", { validity: { untilDays: 5 } });
   await storeCertificate("Renewed");

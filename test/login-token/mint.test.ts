@@ -120,7 +120,7 @@ describe("on the emulator", () => {
     return { ...stack, tokens: new D1LoginTokens({ env: { ...stack.emulator.env, D1_LOGIN_LIFE_SECONDS: "60" } }) };
   }
 
-  test("the short path, the SDK and the proxy give tokens that it accepts until they end", async () => {
+  test("the SigV4 client, the SDK and the proxy give tokens that it accepts until they end", async () => {
     const { tokens, emulator, signingKey } = await startMinting({ proxy: true });
     const { D1_PROXY_URL, D1_PROXY_TOKEN } = emulator.env;
     const headers = { authorization: `Bearer ${D1_PROXY_TOKEN}` };

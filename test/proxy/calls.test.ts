@@ -15,7 +15,7 @@ async function start(variables = {}) {
 
 const head = (path) => `GET ${path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`;
 
-test("a card is registered and opened, and the log has one line a call with none of it", async () => {
+test("a card is registered and decrypted, and the log has one line a call with none of it", async () => {
   const { send, post, entries, emulator } = await start({ D1_METRICS: "true" });
   const body = (await post("/_proxy/encrypt", CARD)).text;
   emulator.revokeTokens();

@@ -2,7 +2,7 @@ import { callApi } from "../../lambda/client/call/api-call.js";
 import { prepareRequest } from "../../lambda/client/call/api-request.js";
 import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
-import { Turns } from "../../lambda/core/async/semaphore.js";
+import { Semaphore } from "../../lambda/core/async/semaphore.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { connectionError, createWorld } from "./world.js";
 
@@ -79,7 +79,7 @@ export async function createFleet({
       tokens,
       identities,
       transport,
-      turns: new Turns(clock, maxConnections),
+      semaphore: new Semaphore(clock, maxConnections),
       clock,
       requestTimeoutMs: 30_000,
       callTimeoutMs: 42_000,

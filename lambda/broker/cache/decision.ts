@@ -2,79 +2,83 @@ import { isWithin, secondsLeft } from "../../core/async/clock.js";
 import { amend, D1BrokerError } from "../../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../../core/freshness.js";
 import { FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
-import { type HeldToken, requestedAtMs } from "../shared/held-token.js";
+import { type CachedToken, requestedAtMs } from "../shared/cached-token.js";
 import { backOffMs } from "./back-off.js";
-import type { Rejection, RenewalState } from "./renewal-state.js";
+import type { RenewalState, TokenRejection } from "./renewal-state.js";
 
-/** What one call wants. */
-export interface Need {
-  /** The schedule's call, which is told of a failure even while the held token will do. */
+/** What one invocation requires of the token. */
+export interface TokenDemand {
+  /** The invocation is the scheduled refresh. It fails if renewal fails, even while the cached token is still valid. */
   readonly scheduled?: boolean;
   /** Asks for renewal ahead of need, once the token has less life than this. */
   readonly renewBeforeMs?: number;
   readonly minValidityMs?: number;
-  readonly rejection?: Rejection;
+  readonly rejection?: TokenRejection;
 }
 
-/** What a call is told. */
-export type Answer =
-  | { readonly action: "serve"; readonly token: HeldToken; readonly afterFailure?: boolean }
+/** A decision that ends the invocation. */
+export type FinalDecision =
+  | { readonly action: "serve"; readonly token: CachedToken; readonly afterFailure?: boolean }
   | { readonly action: "refuse"; readonly error: D1BrokerError };
 
-/** `fallback` is the token that will do if no better one comes. */
-export type Decision = Answer | { readonly action: "renew"; readonly fallback?: HeldToken };
+/** `fallback` is the token to serve if the renewal fails. */
+export type Decision = FinalDecision | { readonly action: "renew"; readonly fallback?: CachedToken };
 
 /** A minimum this close to a token's whole life would need an exchange for nearly every call. */
 const MIN_REUSE_MS = 5000;
 
-function tokenTooShort(need: Need): D1BrokerError {
-  const reason = `D1's tokens do not last long enough to leave ${(need.minValidityMs ?? 0) / 1000} s.`;
+function tokenTooShort(demand: TokenDemand): D1BrokerError {
+  const reason = `D1's tokens do not last long enough to leave ${(demand.minValidityMs ?? 0) / 1000} s.`;
   return new D1BrokerError({ code: "TOKEN_TOO_SHORT", stage: "cache", reason });
 }
 
-function renewalBlockedBy({ token, failure }: RenewalState, need: Need, nowMs: number): D1BrokerError | undefined {
-  // A back-off that began while the token still served must not be the reason for the first refusal.
-  const outlastedToken = token && failure && isUsable(token, failure.atMs) && !isUsable(token, nowMs);
-  const backOff = failure && !outlastedToken && secondsLeft(nowMs, failure.atMs, backOffMs(failure));
+function renewalBlockedBy(
+  { token, failure }: RenewalState,
+  demand: TokenDemand,
+  nowMs: number,
+): D1BrokerError | undefined {
+  // If the token has run out since the last failure, ignore the back-off and try once more before refusing callers.
+  const tokenRanOut = token && failure && isUsable(token, failure.atMs) && !isUsable(token, nowMs);
+  const backOff = failure && !tokenRanOut && secondsLeft(nowMs, failure.atMs, backOffMs(failure));
   if (failure && backOff) return amend(failure.error, { retryAfterSeconds: backOff });
 
-  const tooShort = token && need.minValidityMs && token.lifetimeMs < need.minValidityMs + MIN_REUSE_MS;
-  return tooShort && isFresh(token, nowMs) && !isFresh(token, nowMs, need.minValidityMs)
-    ? tokenTooShort(need)
+  const tooShort = token && demand.minValidityMs && token.lifetimeMs < demand.minValidityMs + MIN_REUSE_MS;
+  return tooShort && isFresh(token, nowMs) && !isFresh(token, nowMs, demand.minValidityMs)
+    ? tokenTooShort(demand)
     : undefined;
 }
 
 /** Whether this call should spend its time on replacing a token that is still fresh. */
-function wantsSuccessor(state: RenewalState, token: HeldToken, need: Need, nowMs: number): boolean {
+function shouldRenewEarly(state: RenewalState, token: CachedToken, demand: TokenDemand, nowMs: number): boolean {
   const { failure, replacedAtMs, triedAtMs } = state;
   const coolingDown = replacedAtMs !== undefined && isWithin(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
-  // If a new token ends older ones, a trial has ended this one, and the limit must not keep it in service.
+  // A certificate trial gets a new token, which may have invalidated this one. The rate limit then does not apply.
   const overtaken = triedAtMs !== undefined && triedAtMs > requestedAtMs(token);
   const replace = token.rejected === true && (!coolingDown || overtaken);
-  const due = need.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, need.renewBeforeMs);
+  const due = demand.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, demand.renewBeforeMs);
   // While renewal is failing, a caller for whom the token works does not wait for another try.
-  const bystander = !need.scheduled && need.rejection?.sha256 !== token.sha256;
-  return (replace || due) && !(failure && bystander);
+  const isUnaffected = !demand.scheduled && demand.rejection?.sha256 !== token.sha256;
+  return (replace || due) && !(failure && isUnaffected);
 }
 
 /** What to do for a call, from one reading of the clock. */
-export function decide(state: RenewalState, need: Need, nowMs: number): Decision {
+export function decide(state: RenewalState, demand: TokenDemand, nowMs: number): Decision {
   const { token } = state;
-  if (token && isFresh(token, nowMs, need.minValidityMs) && !wantsSuccessor(state, token, need, nowMs)) {
+  if (token && isFresh(token, nowMs, demand.minValidityMs) && !shouldRenewEarly(state, token, demand, nowMs)) {
     return { action: "serve", token };
   }
-  const fallback = token && isUsable(token, nowMs, need.minValidityMs) ? token : undefined;
-  const error = renewalBlockedBy(state, need, nowMs);
+  const fallback = token && isUsable(token, nowMs, demand.minValidityMs) ? token : undefined;
+  const error = renewalBlockedBy(state, demand, nowMs);
   if (!error) return { action: "renew", fallback };
-  return fallback && !need.scheduled
+  return fallback && !demand.scheduled
     ? { action: "serve", token: fallback, afterFailure: true }
     : { action: "refuse", error };
 }
 
-/** The same for a call that has had its renewal, and gets no second one. */
-export function decideAfterRenewal(state: RenewalState, need: Need, nowMs: number): Answer {
-  const decision = decide(state, need, nowMs);
+/** Decides again after a renewal attempt. An invocation renews only once. */
+export function decideAfterRenewal(state: RenewalState, demand: TokenDemand, nowMs: number): FinalDecision {
+  const decision = decide(state, demand, nowMs);
   if (decision.action !== "renew") return decision;
   if (decision.fallback) return { action: "serve", token: decision.fallback };
-  return { action: "refuse", error: state.failure?.error ?? tokenTooShort(need) };
+  return { action: "refuse", error: state.failure?.error ?? tokenTooShort(demand) };
 }

@@ -1,5 +1,5 @@
 import type { D1BrokerError } from "../../core/errors.js";
-import { type HeldToken, requestedAtMs } from "../shared/held-token.js";
+import { type CachedToken, requestedAtMs } from "../shared/cached-token.js";
 
 export interface RememberedFailure {
   readonly error: D1BrokerError;
@@ -10,7 +10,7 @@ export interface RememberedFailure {
 
 /** All that decides whether to renew. One copy is in memory, and with the shared cache another in the table. */
 export interface RenewalState {
-  readonly token?: HeldToken;
+  readonly token?: CachedToken;
   readonly failure?: RememberedFailure;
   /** When a rejected token was last replaced. */
   readonly replacedAtMs?: number;
@@ -18,20 +18,20 @@ export interface RenewalState {
   readonly triedAtMs?: number;
 }
 
-/** A caller's word that D1 answered 401 to a token. */
-export interface Rejection {
+/** A caller's report that D1 answered 401 to a token. */
+export interface TokenRejection {
   readonly sha256: string;
   readonly atMs: number;
 }
 
-/** Marks the token if it is the one reported. One that D1 issued after the report stands, even with the same text. */
-export function withRejection(state: RenewalState, rejection: Rejection | undefined): RenewalState {
+/** Marks the reported token as rejected, unless D1 issued it after the report (D1 may issue the same token again). */
+export function withRejection(state: RenewalState, rejection: TokenRejection | undefined): RenewalState {
   const { token } = state;
   if (!rejection || token?.sha256 !== rejection.sha256 || requestedAtMs(token) > rejection.atMs) return state;
   return { ...state, token: { ...token, rejected: true } };
 }
 
-export function withToken(state: RenewalState, token: HeldToken, nowMs: number): RenewalState {
+export function withToken(state: RenewalState, token: CachedToken, nowMs: number): RenewalState {
   return { token, replacedAtMs: state.token?.rejected ? nowMs : state.replacedAtMs, triedAtMs: state.triedAtMs };
 }
 
@@ -43,9 +43,9 @@ function later<T>(a: T | undefined, b: T | undefined, timeOf: (value: T) => numb
   return a === undefined || (b !== undefined && timeOf(b) > timeOf(a)) ? b : a;
 }
 
-/** Joins what two environments know. The newer token wins, so a late writer cannot bring back an older one. */
+/** Merges the state of two environments. The newer token wins, so a late writer cannot bring back an older one. */
 export function merge(a: RenewalState, b: RenewalState): RenewalState {
-  // Of two copies of one token, the one that knows of a report stands.
+  // If both have the same token, keep the copy that is marked as rejected.
   const token = b.token?.rejected ? later(b.token, a.token, requestedAtMs) : later(a.token, b.token, requestedAtMs);
   const failure = later(a.failure, b.failure, (failed) => failed.atMs);
   const overtaken = token && failure && requestedAtMs(token) >= failure.atMs;

@@ -3,23 +3,23 @@ import type { Clock } from "../../core/async/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
 import { minValidityMs, type TokenRequest } from "../../core/protocol.js";
-import { type Call, hurry } from "../shared/call.js";
-import type { HeldToken } from "../shared/held-token.js";
+import type { CachedToken } from "../shared/cached-token.js";
+import { type Call, withFallbackDeadline } from "../shared/call.js";
 import type { Telemetry } from "../shared/telemetry.js";
-import { type Answer, type Decision, decide, decideAfterRenewal, type Need } from "./decision.js";
+import { type Decision, decide, decideAfterRenewal, type FinalDecision, type TokenDemand } from "./decision.js";
 import { merge, type RenewalState, withFailure, withRejection, withToken } from "./renewal-state.js";
 import type { SharedCache } from "./table/shared-cache.js";
 
 export interface CacheParts {
-  readonly issue: (call: Call, lastVersionId?: string) => Promise<HeldToken>;
+  readonly issue: (call: Call, lastVersionId?: string) => Promise<CachedToken>;
   readonly clock: Clock;
   readonly telemetry: Telemetry;
   readonly renewBeforeMs: number;
   readonly shared?: SharedCache;
 }
 
-/** `renewed` says that this very call got a token from D1. */
-type Outcome = Answer & { readonly renewed?: boolean };
+/** `renewed` is true if this invocation got a token from D1. */
+type Outcome = FinalDecision & { readonly renewed?: boolean };
 
 function forCall(error: D1BrokerError, { correlationId }: Call): D1BrokerError {
   if (!error.correlationId || error.correlationId === correlationId) return error;
@@ -31,17 +31,19 @@ function forCall(error: D1BrokerError, { correlationId }: Call): D1BrokerError {
 export class TokenCache {
   readonly #parts: CacheParts;
   #state: RenewalState = {};
-  #turn?: Promise<Outcome>;
+  #renewal?: Promise<Outcome>;
 
   constructor(parts: CacheParts) {
     this.#parts = parts;
   }
 
-  /** A token for a caller: the held one, a new one, or the held one after all if renewal fails. */
-  async get(request: TokenRequest, call: Call): Promise<HeldToken> {
+  /**
+   * Returns the cached token, or renews it. If renewal fails, it falls back on the cached token while that is usable.
+   */
+  async get(request: TokenRequest, call: Call): Promise<CachedToken> {
     const { clock, telemetry, renewBeforeMs } = this.#parts;
     const sha256 = request.rejectedTokenSha256;
-    const need = {
+    const demand = {
       minValidityMs: minValidityMs(request),
       renewBeforeMs: request.renewAhead ? renewBeforeMs : undefined,
       rejection: sha256 ? { sha256, atMs: clock.now() } : undefined,
@@ -51,7 +53,7 @@ export class TokenCache {
       telemetry.log("warn", "token reported rejected", call, { token: fingerprint({ sha256 }) });
     }
 
-    const outcome = await this.#satisfy(need, call);
+    const outcome = await this.#satisfy(demand, call);
     if (outcome.action === "refuse") throw forCall(outcome.error, call);
     const { token, afterFailure, renewed } = outcome;
     if (afterFailure) {
@@ -61,72 +63,72 @@ export class TokenCache {
     return token;
   }
 
-  /** Renews ahead of need. It throws if renewal is due and fails, even while callers still get the held token. */
-  async refresh(call: Call): Promise<{ token: HeldToken; renewed: boolean }> {
+  /** Renews ahead of need. It throws if renewal is due and fails, even while callers still get the cached token. */
+  async refresh(call: Call): Promise<{ token: CachedToken; renewed: boolean }> {
     const outcome = await this.#satisfy({ scheduled: true, renewBeforeMs: this.#parts.renewBeforeMs }, call);
     if (outcome.action === "refuse") throw forCall(outcome.error, call);
     return { token: outcome.token, renewed: outcome.renewed ?? false };
   }
 
   /** The newest token that this environment or the table has, whatever its age. */
-  async newest(call: Call): Promise<HeldToken | undefined> {
+  async newest(call: Call): Promise<CachedToken | undefined> {
     const shared = await this.#parts.shared?.peek(call);
     return merge(this.#state, shared ?? {}).token;
   }
 
-  /** Takes over a token got elsewhere: Thales does not say whether a new token ends the older ones. */
-  async adopt(token: HeldToken, call: Call): Promise<void> {
+  /** Caches a new token. A diagnosis's token is cached too, because a new token may invalidate the older ones. */
+  async store(token: CachedToken, call: Call): Promise<void> {
     this.#state = withToken(this.#state, token, this.#parts.clock.now());
     await this.#parts.shared?.publish(this.#state, call);
   }
 
-  /** Notes that a trial has got, or may have got, a token that is not kept. */
-  async noteTrial(call: Call): Promise<void> {
+  /** Records that a certificate trial may have obtained a token that is not cached. */
+  async recordTrial(call: Call): Promise<void> {
     this.#state = { ...this.#state, triedAtMs: this.#parts.clock.now() };
     await this.#parts.shared?.publish(this.#state, call);
   }
 
-  async #satisfy(need: Need, call: Call): Promise<Outcome> {
+  async #satisfy(demand: TokenDemand, call: Call): Promise<Outcome> {
     const { clock, shared } = this.#parts;
     for (;;) {
-      this.#state = withRejection(this.#state, need.rejection);
-      const decision = decide(this.#state, need, clock.now());
+      this.#state = withRejection(this.#state, demand.rejection);
+      const decision = decide(this.#state, demand, clock.now());
       // A report may be about a token that only the table has.
-      if (decision.action === "serve" && !decision.afterFailure && !(shared && need.rejection)) return decision;
-      if (!this.#turn) {
-        this.#turn = this.#takeTurn(decision, need, call).finally(() => {
-          this.#turn = undefined;
+      if (decision.action === "serve" && !decision.afterFailure && !(shared && demand.rejection)) return decision;
+      if (!this.#renewal) {
+        this.#renewal = this.#renewOrWait(decision, demand, call).finally(() => {
+          this.#renewal = undefined;
         });
-        return this.#turn;
+        return this.#renewal;
       }
-      await this.#turn;
+      await this.#renewal;
     }
   }
 
-  async #takeTurn(alone: Decision, need: Need, call: Call): Promise<Outcome> {
+  async #renewOrWait(local: Decision, demand: TokenDemand, call: Call): Promise<Outcome> {
     const { clock, shared } = this.#parts;
-    // A reporter may be holding a dead token, so it waits for another environment's renewal as a cold caller does.
-    const limited = need.rejection ? call : this.#limit(alone, need, call);
-    const turn = await shared?.awaitTurn(this.#state, need, limited);
-    if (turn) this.#state = merge(this.#state, turn.state);
-    const decision = turn?.decision ?? alone;
+    // A caller that reports a 401 cannot use the fallback, so it gets the full deadline.
+    const limited = demand.rejection ? call : this.#limit(local, demand, call);
+    const fleet = await shared?.decideOrWait(this.#state, demand, limited);
+    if (fleet) this.#state = merge(this.#state, fleet.state);
+    const decision = fleet?.decision ?? local;
     if (decision.action !== "renew") return decision;
 
-    const renewed = await this.#renew(this.#limit(decision, need, limited), call);
-    return { ...decideAfterRenewal(this.#state, need, clock.now()), renewed };
+    const renewed = await this.#renew(this.#limit(decision, demand, limited), call);
+    return { ...decideAfterRenewal(this.#state, demand, clock.now()), renewed };
   }
 
-  /** Hurries a call whose fallback will still do when it gives up. */
-  #limit(decision: Decision, need: Need, call: Call): Call {
-    const hurried = hurry(call, this.#parts.clock.now());
+  /** Shortens the deadline if the fallback token will still be usable at the end of it. */
+  #limit(decision: Decision, demand: TokenDemand, call: Call): Call {
+    const shortened = withFallbackDeadline(call, this.#parts.clock.now());
     const fallback = decision.action === "renew" ? decision.fallback : undefined;
-    return fallback && isUsable(fallback, hurried.deadlineMs, need.minValidityMs) ? hurried : call;
+    return fallback && isUsable(fallback, shortened.deadlineMs, demand.minValidityMs) ? shortened : call;
   }
 
   async #renew(limited: Call, call: Call): Promise<boolean> {
     const { issue, clock, telemetry, shared } = this.#parts;
     try {
-      await this.adopt(await issue(limited, this.#state.token?.secretVersionId), call);
+      await this.store(await issue(limited, this.#state.token?.secretVersionId), call);
       return true;
     } catch (thrown) {
       const error = asBrokerError(thrown, "exchange", call.correlationId);

@@ -2,7 +2,7 @@ import { asBrokerError } from "../../core/errors.js";
 import type { Identity } from "../../core/identity/identity.js";
 import { STAGE } from "../../core/identity/stages.js";
 import { invalidRequest, type TrialReply } from "../../core/protocol.js";
-import { tryKeys } from "../oauth/key-attempts.js";
+import { exchangeWithAnyKey } from "../oauth/key-attempts.js";
 import type { IssuerParts } from "../oauth/token-issuer.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
 
@@ -18,11 +18,14 @@ async function loadForTrial({ certificates, clock }: IssuerParts, versionId: str
   );
 }
 
-/** Finds out whether D1 issues a token to a version. The token is dropped, so callers never present a mere candidate. */
+/**
+ * Tests whether D1 issues a token to a version of the secret. The token is discarded, so that callers never switch to a
+ * candidate.
+ */
 export async function runTrial(parts: IssuerParts, versionId: string, call: Call): Promise<TrialReply> {
   try {
     const identity = await loadForTrial(parts, versionId, call);
-    await tryKeys(parts, call, Promise.resolve(identity), "trial passed");
+    await exchangeWithAnyKey(parts, call, Promise.resolve(identity), "trial passed");
     return { accepted: true };
   } catch (thrown) {
     return { accepted: false, error: asBrokerError(thrown, "exchange", call.correlationId).toJSON() };

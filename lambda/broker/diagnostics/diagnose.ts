@@ -10,8 +10,8 @@ import { signAssertion } from "../oauth/assertion.js";
 import { type Exchange, sendAssertion } from "../oauth/exchange.js";
 import type { IssuerParts } from "../oauth/token-issuer.js";
 import { readToken } from "../oauth/token-reply.js";
+import type { CachedToken } from "../shared/cached-token.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
-import type { HeldToken } from "../shared/held-token.js";
 
 /** An assertion lives for 180 s, and Thales does not publish its tolerance. */
 const CLOCK_WARNING_SECONDS = 30;
@@ -22,7 +22,7 @@ const HALF_SECOND_MS = 500;
 export interface Diagnosis {
   readonly checks: Check[];
   /** The last token that D1 issued on the way. */
-  readonly token?: HeldToken;
+  readonly token?: CachedToken;
 }
 
 function failed(name: Check["name"], error: unknown, call: Call, kid?: string): Check {
@@ -91,7 +91,7 @@ function checkClock(exchange: Exchange | undefined): Check {
   return { name: "clock", status: "warning", detail, fix };
 }
 
-/** Signs and exchanges once per key, with no retry or fallback to hide a fault. `reading` has had the usual attempts. */
+/** Signs and exchanges once for each key, with no retry or fallback that could hide a fault. */
 export async function diagnose(parts: IssuerParts, reading: Promise<SecretValue>, call: Call): Promise<Diagnosis> {
   const { issuerId, environment, origin, signingKeys } = parts.settings;
   const [certificate, keys] = await Promise.all([
@@ -102,7 +102,7 @@ export async function diagnose(parts: IssuerParts, reading: Promise<SecretValue>
   const exchanges: Check[] = [];
   let tls = skipped("tls");
   let answered: Exchange | undefined;
-  let token: HeldToken | undefined;
+  let token: CachedToken | undefined;
   for (const { key, assertion } of keys) {
     const { kid } = key;
     if (!assertion || !certificate.identity || tls.status === "failed") {

@@ -1,37 +1,37 @@
 import { asBrokerError, D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
-import { refusalInError } from "../../core/http/certificate-rejection.js";
+import { rejectionInError } from "../../core/http/certificate-rejection.js";
 import { subjectOf } from "../../core/identity/identity.js";
 import type { Check, Serving } from "../../core/protocol.js";
 import type { TokenCache } from "../cache/token-cache.js";
 import { type IssuerParts, issueToken } from "../oauth/token-issuer.js";
-import { attemptTimeoutMs, type Call, hurry } from "../shared/call.js";
-import { expiresAt, type HeldToken } from "../shared/held-token.js";
+import { type CachedToken, expiresAt } from "../shared/cached-token.js";
+import { attemptTimeoutMs, type Call, withFallbackDeadline } from "../shared/call.js";
 import type { Diagnosis } from "./diagnose.js";
 
 const ROLL_BACK =
   "D1 accepts an earlier certificate. Run `d1-token-broker cert rollback`, unless you are waiting for Thales to activate this one.";
 
-/** Another version has got a token where the current one got none, so these failures are the current one's own. */
+/** Another version of the secret obtained a token, so the current version is the cause of these failures. */
 function adviseRollback(check: Check): Check {
   return check.status === "failed" && check.name !== "key" ? { ...check, fix: ROLL_BACK } : check;
 }
 
 /** Why callers may fail although there is a token. */
-function doubtOf(
+function explainDoubt(
   checks: readonly Check[],
-  token: HeldToken,
+  token: CachedToken,
   renewal: unknown,
   isReadable: boolean,
 ): string | undefined {
   if (token.rejected) return "a caller has reported that D1 answered 401 to the held token";
-  if (renewal instanceof D1BrokerError && refusalInError(renewal)) return "it seems that D1 refuses the certificate";
+  if (renewal instanceof D1BrokerError && rejectionInError(renewal)) return "it seems that D1 refuses the certificate";
   const isUnread = checks.some(({ name, code }) => name === "certificate" && code?.startsWith("SECRET_"));
   return isUnread || !isReadable ? "the certificate has expired or cannot be read, and every call needs it" : undefined;
 }
 
-/** The checks allow no fallback. This finds out what callers get, for whom every fallback is allowed. */
-export async function survey(
+/** Finds out what callers get. Unlike the checks, they benefit from every retry and fallback. */
+export async function servingStatus(
   parts: IssuerParts,
   tokens: TokenCache,
   diagnosis: Diagnosis & { versionId?: string },
@@ -41,11 +41,11 @@ export async function survey(
   const held = diagnosis.token ? undefined : await tokens.newest(call);
   const renewal =
     diagnosis.token ??
-    (await issueToken(parts, hurry(call, clock.now()), held?.secretVersionId).catch((error: unknown) =>
+    (await issueToken(parts, withFallbackDeadline(call, clock.now()), held?.secretVersionId).catch((error: unknown) =>
       asBrokerError(error, "exchange"),
     ));
   const renewed = renewal instanceof D1BrokerError ? undefined : renewal;
-  if (renewed) await tokens.adopt(renewed, call);
+  if (renewed) await tokens.store(renewed, call);
 
   const token = renewed ?? (held && isUsable(held, clock.now()) ? held : undefined);
   const secretVersionId = token?.secretVersionId;
@@ -56,7 +56,7 @@ export async function survey(
         .load({ VersionId: secretVersionId }, attemptTimeoutMs(call, clock))
         .catch(() => undefined)
     : undefined;
-  // A failed renewal tells of the current version, which may not be the token's.
+  // A renewal's error is about the secret's current version, which may not be the one that obtained the token.
   const isOwn = diagnosis.versionId === secretVersionId;
   const serving: Serving = {
     renews: Boolean(renewed),
@@ -65,11 +65,12 @@ export async function survey(
     secretVersionId,
     subject: identity && subjectOf(identity.leaf),
     doubt:
-      token && doubtOf(diagnosis.checks, token, isOwn ? renewal : undefined, Boolean(identity) || !secretVersionId),
+      token &&
+      explainDoubt(diagnosis.checks, token, isOwn ? renewal : undefined, Boolean(identity) || !secretVersionId),
   };
-  const standsIn = renewed && diagnosis.versionId !== undefined && diagnosis.versionId !== secretVersionId;
+  const usesFallback = renewed && diagnosis.versionId !== undefined && diagnosis.versionId !== secretVersionId;
   return {
     serving,
-    checks: standsIn ? diagnosis.checks.map(adviseRollback) : diagnosis.checks,
+    checks: usesFallback ? diagnosis.checks.map(adviseRollback) : diagnosis.checks,
   };
 }

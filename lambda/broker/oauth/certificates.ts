@@ -9,7 +9,7 @@ import { MIN_ATTEMPT_MS } from "./retry-policy.js";
 export interface ChosenIdentity {
   readonly identity: Identity;
   /** Set when this is not the secret's current version: why that could not be used. */
-  readonly insteadOf?: D1BrokerError;
+  readonly fallbackReason?: D1BrokerError;
 }
 
 /** The secret was read, and its content is the trouble. Another version may then be better. */
@@ -30,24 +30,26 @@ export class Certificates {
     this.#clock = clock;
   }
 
-  /** The current version, read anew, or the best stand-in if it cannot be used at all. */
+  /** Reads the secret's current version, or returns the best fallback if that cannot be used. */
   async preferred(call: Call, lastVersionId: string | undefined): Promise<ChosenIdentity> {
     const accepted = this.#stillAccepted();
-    const patientMs = call.deadlineMs - this.#clock.now() - MIN_ATTEMPT_MS;
-    const withFallbackMs = call.hurried ? FALLBACK_READ_MS : attemptTimeoutMs(call, this.#clock);
+    const availableMs = call.deadlineMs - this.#clock.now() - MIN_ATTEMPT_MS;
+    const withFallbackMs = call.hasFallback ? FALLBACK_READ_MS : attemptTimeoutMs(call, this.#clock);
     try {
-      return { identity: await this.source.load({}, accepted ? Math.min(withFallbackMs, patientMs) : patientMs) };
+      return { identity: await this.source.load({}, accepted ? Math.min(withFallbackMs, availableMs) : availableMs) };
     } catch (thrown) {
-      const insteadOf = asBrokerError(thrown, "secret");
-      if (accepted || isBadContent(insteadOf)) {
-        for await (const identity of this.standIns(call, lastVersionId)) return { identity, insteadOf };
+      const fallbackReason = asBrokerError(thrown, "secret");
+      if (accepted || isBadContent(fallbackReason)) {
+        for await (const identity of this.fallbacks(call, lastVersionId)) return { identity, fallbackReason };
       }
-      throw insteadOf;
+      throw fallbackReason;
     }
   }
 
-  /** The last accepted identity, the one that the fleet's token was got with, and the previous version. */
-  async *standIns(call: Call, lastVersionId: string | undefined): AsyncGenerator<Identity> {
+  /**
+   * Fallbacks in order: the last accepted identity, the one that obtained the cached token, and the previous version.
+   */
+  async *fallbacks(call: Call, lastVersionId: string | undefined): AsyncGenerator<Identity> {
     const accepted = this.#stillAccepted();
     if (accepted) yield accepted;
     const versions = [...(lastVersionId ? [{ VersionId: lastVersionId }] : []), { VersionStage: STAGE.previous }];

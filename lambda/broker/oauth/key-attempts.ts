@@ -3,8 +3,8 @@ import { sleep } from "../../core/async/clock.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { KeySetting } from "../../core/settings.js";
+import { type CachedToken, expiresAt } from "../shared/cached-token.js";
 import type { Call } from "../shared/call.js";
-import { expiresAt, type HeldToken } from "../shared/held-token.js";
 import { type AssertionParts, signAssertion } from "./assertion.js";
 import { type ExchangeParts, sendAssertion } from "./exchange.js";
 import { isKeyFailure, MIN_ATTEMPT_MS, retryDelayMs } from "./retry-policy.js";
@@ -26,7 +26,7 @@ class KeyAttempts {
     this.#logMessage = logMessage;
   }
 
-  async run(): Promise<HeldToken> {
+  async run(): Promise<CachedToken> {
     const { settings, telemetry } = this.#parts;
     const failures: D1BrokerError[] = [];
     for (const [index, key] of settings.signingKeys.entries()) {
@@ -47,7 +47,7 @@ class KeyAttempts {
     throw amend(chosen, { reason: `${chosen.reason} Keys tried: ${tried.join(", ")}.` });
   }
 
-  async #withRetries(key: KeySetting, hasNextKey: boolean): Promise<HeldToken> {
+  async #withRetries(key: KeySetting, hasNextKey: boolean): Promise<CachedToken> {
     const { clock, telemetry } = this.#parts;
     for (let number = 1; ; number++) {
       try {
@@ -62,7 +62,7 @@ class KeyAttempts {
     }
   }
 
-  async #attempt(key: KeySetting): Promise<HeldToken> {
+  async #attempt(key: KeySetting): Promise<CachedToken> {
     const { clock, telemetry } = this.#parts;
     const startMs = clock.now();
     const timed = async <T>(step: Promise<T>) => [await step, clock.now() - startMs] as const;
@@ -96,6 +96,11 @@ class KeyAttempts {
 }
 
 /** Gets a token with an identity, which may still be on its way while KMS signs. */
-export function tryKeys(parts: AttemptParts, call: Call, identity: Promise<Identity>, logMessage = "token renewed") {
+export function exchangeWithAnyKey(
+  parts: AttemptParts,
+  call: Call,
+  identity: Promise<Identity>,
+  logMessage = "token renewed",
+) {
   return new KeyAttempts(parts, call, identity, logMessage).run();
 }

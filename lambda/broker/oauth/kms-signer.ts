@@ -4,9 +4,9 @@ import { signFailure } from "../../core/signing/sign-failure.js";
 
 /** Holds private keys that the broker never sees. */
 export interface Signer {
-  /** Signs a SHA-256 digest, and gives the signature as DER. */
+  /** Signs a SHA-256 digest, and returns the signature as DER. */
   sign(keyArn: string, digest: Uint8Array, signal: AbortSignal): Promise<Uint8Array>;
-  /** Gives the public key as SPKI DER. */
+  /** Returns the public key as SPKI DER. */
   publicKey(keyArn: string, signal: AbortSignal): Promise<Uint8Array>;
 }
 

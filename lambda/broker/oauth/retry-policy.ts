@@ -1,4 +1,4 @@
-import { retryPauseMs } from "../../core/async/hedge.js";
+import { retryBackOffMs } from "../../core/async/hedge.js";
 import type { D1BrokerError } from "../../core/errors.js";
 
 const MAX_ATTEMPTS = 3;
@@ -6,7 +6,7 @@ const MAX_ATTEMPTS = 3;
 /** A longer `Retry-After` is not waited for within a call; it becomes the back-off. */
 const MAX_RETRY_WAIT_MS = 1000;
 
-/** An attempt with less time than this would only replace a telling error with a timeout. */
+/** An attempt with less time than this would only replace an informative error with a timeout. */
 export const MIN_ATTEMPT_MS = 500;
 
 export interface Attempt {
@@ -18,13 +18,13 @@ export interface Attempt {
 
 /** How long to wait before the next attempt with the same key, or `undefined` for none. `jitter` is in [0, 1). */
 export function retryDelayMs(error: D1BrokerError, attempt: Attempt, jitter: number): number | undefined {
-  // Three hung signatures would use up the invocation before the next key had its turn.
+  // Three hung signatures would use up the invocation before the next key was tried.
   const yields = attempt.hasNextKey && error.stage === "sign";
   const attempts = yields ? MAX_ATTEMPTS - 1 : MAX_ATTEMPTS;
-  // Reading the secret has had its attempts already.
+  // The read of the secret has been retried already.
   if (!error.retryable || error.stage === "secret" || attempt.number >= attempts) return undefined;
-  const grownMs = retryPauseMs(attempt.number, jitter);
-  const delayMs = Math.max(grownMs, (error.retryAfterSeconds ?? 0) * 1000);
+  const exponentialMs = retryBackOffMs(attempt.number, jitter);
+  const delayMs = Math.max(exponentialMs, (error.retryAfterSeconds ?? 0) * 1000);
   return delayMs <= MAX_RETRY_WAIT_MS && delayMs + MIN_ATTEMPT_MS <= attempt.timeLeftMs ? delayMs : undefined;
 }
 

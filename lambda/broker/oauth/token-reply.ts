@@ -1,15 +1,15 @@
 import { isAccessToken, tokenSha256 } from "../../core/access-token.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import { refusalInReply } from "../../core/http/certificate-rejection.js";
+import { rejectionInReply } from "../../core/http/certificate-rejection.js";
 import { describeCertificate } from "../../core/identity/identity.js";
 import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
-import { type HeldToken, MAX_LIFETIME_MS } from "../shared/held-token.js";
+import { type CachedToken, MAX_LIFETIME_MS } from "../shared/cached-token.js";
 import type { Exchange } from "./exchange.js";
 
 const EXPLAINING_FIELDS = ["error", "errorCode", "error_description", "message"];
 
-/** D1's own words, bounded, without any piece of the assertion or anything else that looks like a credential. */
+/** D1's error text, truncated, with any part of the assertion or anything else that looks like a credential removed. */
 function explanation({ reply, assertion }: Exchange): string {
   const body = reply.body.toString();
   const json = parseJson(body);
@@ -30,7 +30,7 @@ function echoes(run: string, assertion: string): boolean {
   return false;
 }
 
-/** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it gives one. */
+/** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it returns one. */
 function retryAfterSeconds({ reply, receivedAtMs }: Exchange): number | undefined {
   const { "retry-after": value, date } = reply.headers;
   if (typeof value !== "string") return undefined;
@@ -53,7 +53,7 @@ function statusError(exchange: Exchange, kid: string): D1BrokerError {
       reason: `D1 answered ${status}.${explanation(exchange)}`,
     });
   }
-  const refusal = refusalInReply(exchange.reply);
+  const refusal = rejectionInReply(exchange.reply);
   if (refusal === "certain") {
     const reason = `D1 answered ${status}: it refuses ${describeCertificate(exchange.identity)}.${explanation(exchange)}`;
     return new D1BrokerError({ ...common, code: "CLIENT_CERTIFICATE_REFUSED", stage: "connect", reason });
@@ -87,7 +87,7 @@ function lifetimeMs(expiresIn: unknown): number {
 }
 
 /** Takes the token from D1's answer, or throws. The status decides; the body only explains. */
-export function readToken(exchange: Exchange, kid: string): HeldToken {
+export function readToken(exchange: Exchange, kid: string): CachedToken {
   if (exchange.reply.status !== 200) throw statusError(exchange, kid);
   const json = parseJson(exchange.reply.body.toString().replace(/^\ufeff/, ""));
   if (!isRecord(json)) throw unusable("the body is not a JSON object");

@@ -5,8 +5,8 @@ export interface Call {
   readonly correlationId: string;
   /** Every step ends by this time, which is before Lambda would kill the process. */
   readonly deadlineMs: number;
-  /** There is a token to fall back on, and little time is spent on a better one. */
-  readonly hurried?: boolean;
+  /** There is a fallback token, so the deadline is short. */
+  readonly hasFallback?: boolean;
 }
 
 /** Short enough that a 10 s invocation survives one hung call and repeats it. */
@@ -15,12 +15,12 @@ const ATTEMPT_TIMEOUT_MS = 3000;
 /** While an environment is busy, Lambda sends other callers to new ones, which have no token. */
 const HURRIED_MS = 3000;
 
-/** Leaves a hurried call time for a second signature or the next key. */
+/** Leaves a hasFallback call time for a second signature or the next key. */
 const HURRIED_SIGN_TIMEOUT_MS = 1000;
 
-/** The call, cut short because it has a token to fall back on. */
-export function hurry(call: Call, nowMs: number): Call {
-  return { ...call, deadlineMs: Math.min(call.deadlineMs, nowMs + HURRIED_MS), hurried: true };
+/** Shortens the deadline of an invocation that has a fallback token. */
+export function withFallbackDeadline(call: Call, nowMs: number): Call {
+  return { ...call, deadlineMs: Math.min(call.deadlineMs, nowMs + HURRIED_MS), hasFallback: true };
 }
 
 /** How long the next network call may take. */
@@ -30,5 +30,5 @@ export function attemptTimeoutMs(call: Call, clock: Clock): number {
 
 /** How long the next signature may take. */
 export function signTimeoutMs(call: Call, clock: Clock): number {
-  return Math.min(call.hurried ? HURRIED_SIGN_TIMEOUT_MS : ATTEMPT_TIMEOUT_MS, attemptTimeoutMs(call, clock));
+  return Math.min(call.hasFallback ? HURRIED_SIGN_TIMEOUT_MS : ATTEMPT_TIMEOUT_MS, attemptTimeoutMs(call, clock));
 }

@@ -1,33 +1,33 @@
 import { Readable } from "node:stream";
 import { type Clock, withTimeout } from "../../core/async/clock.js";
-import type { Turns } from "../../core/async/semaphore.js";
+import type { Semaphore } from "../../core/async/semaphore.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
-import { provesCertificate, refusalInError, refusalInReply } from "../../core/http/certificate-rejection.js";
+import { confirmsCertificate, rejectionInError, rejectionInReply } from "../../core/http/certificate-rejection.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { D1Token } from "../../core/protocol.js";
 import { issuedAtMs } from "../credentials/certificate-decision.js";
 import {
-  type Asker,
-  afterRefusal,
-  afterRejection,
+  type CallContext,
   type CredentialParts,
   getCredentials,
+  recoverFrom401,
+  recoverFromCertificateError,
 } from "../credentials/credentials.js";
 import type { Credentials } from "../credentials/identity-holder.js";
-import type { EarlyAsk } from "../credentials/token-prefetch.js";
+import type { TokenPrefetch } from "../credentials/token-prefetch.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES } from "./api-response.js";
 import type { Transport } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
   readonly transport: Transport;
-  readonly turns: Turns;
+  readonly semaphore: Semaphore;
   readonly clock: Clock;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
 }
 
-/** How far a call has got, for whoever made it. */
+/** Lets the caller observe each request that is sent to D1. */
 export interface Progress {
   sends: number;
   readonly onSend?: (token: D1Token) => void;
@@ -40,7 +40,9 @@ const QUEUE_FIX = "Check whether D1 is slow. If it is not, make fewer calls at o
 /** Allows for the broker's clock being behind. */
 const CLOCK_SLACK_MS = 1000;
 
-/** A replacement that the broker already had may have been ended along with the first token, so it earns one more try. */
+/**
+ * A replacement that the broker had cached may have been revoked along with the first token, so it gets one more try.
+ */
 function predates(token: D1Token, startMs: number): boolean {
   return issuedAtMs(token) < startMs - CLOCK_SLACK_MS;
 }
@@ -53,9 +55,11 @@ class ApiCall {
   #body: HttpRequest["body"];
   #stage: D1ErrorStage = "request";
   #mayBeCarriedOut = false;
-  /** A reply that will not be sent for again. The caller gets it even if time runs out while its cause is looked into. */
+  /**
+   * A reply after which the request cannot be resent. The caller gets it even if the deadline passes during recovery.
+   */
   #finalReply?: HttpReply;
-  #earlyAsk?: EarlyAsk;
+  #prefetch?: TokenPrefetch;
   #isQueued = false;
 
   constructor(parts: ApiParts, request: ApiRequest, progress: Progress) {
@@ -77,45 +81,45 @@ class ApiCall {
     };
     try {
       const limit = { timeoutMs, signal, onTimeout, stage: "api", service: "D1" } as const;
-      return await withTimeout(clock, limit, (limited) => this.#sendInTurn(deadlineMs, limited));
+      return await withTimeout(clock, limit, (limited) => this.#sendWithPermit(deadlineMs, limited));
     } catch (thrown) {
       signal?.throwIfAborted();
       if (this.#finalReply) return this.#finalReply;
-      throw this.#withFate(asBrokerError(thrown, this.#stage, this.#request.correlationId));
+      throw this.#withDeliveryStatus(asBrokerError(thrown, this.#stage, this.#request.correlationId));
     } finally {
-      await this.#earlyAsk?.finish(signal, deadlineMs);
+      await this.#prefetch?.finish(signal, deadlineMs);
     }
   }
 
-  async #sendInTurn(deadlineMs: number, signal: AbortSignal): Promise<HttpReply> {
+  async #sendWithPermit(deadlineMs: number, signal: AbortSignal): Promise<HttpReply> {
     const { correlationId, readBody } = this.#request;
     const onStage = (stage: D1ErrorStage) => {
       this.#stage = stage;
     };
-    const asker = { correlationId, signal, onStage };
+    const context = { correlationId, signal, onStage };
     this.#body = await readBody?.();
     signal.throwIfAborted();
-    const credentials = await getCredentials(this.#parts, asker);
+    const credentials = await getCredentials(this.#parts, context);
     this.#stage = "connect";
     this.#isQueued = true;
-    return this.#parts.turns.run(deadlineMs, signal, async (waited) => {
+    return this.#parts.semaphore.run(deadlineMs, signal, async (waited) => {
       this.#isQueued = false;
-      // The calls ahead may have had the token or the certificate replaced.
-      const isStale = waited && !credentials.unproven;
-      return this.#sendUntilSettled(isStale ? await getCredentials(this.#parts, asker) : credentials, asker);
+      // The calls ahead in the queue may have replaced the token or the certificate.
+      const isStale = waited && !credentials.isCandidate;
+      return this.#sendWithRecovery(isStale ? await getCredentials(this.#parts, context) : credentials, context);
     });
   }
 
-  async #sendUntilSettled(first: Credentials, asker: Required<Asker>): Promise<HttpReply> {
-    const { signal, correlationId } = asker;
+  async #sendWithRecovery(first: Credentials, context: Required<CallContext>): Promise<HttpReply> {
+    const { signal, correlationId } = context;
     const startMs = this.#parts.clock.now();
     signal.throwIfAborted();
-    this.#earlyAsk = this.#parts.tokens.askEarly(correlationId);
+    this.#prefetch = this.#parts.tokens.prefetch(correlationId);
 
     let credentials = first;
     let outcome = await this.#send(credentials, signal);
     for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
-      const better = await this.#recover(outcome, credentials, asker);
+      const better = await this.#recover(outcome, credentials, context);
       if (!better || !this.#canResend()) break;
       credentials = better;
       outcome = await this.#send(credentials, signal);
@@ -125,7 +129,7 @@ class ApiCall {
   }
 
   async #send(credentials: Credentials, signal: AbortSignal): Promise<HttpReply | D1BrokerError> {
-    const { token, identity, unproven } = credentials;
+    const { token, identity, isCandidate } = credentials;
     const { transport, clock, requestTimeoutMs } = this.#parts;
     const { url, method, headers } = this.#request;
     this.#stage = "connect";
@@ -146,23 +150,26 @@ class ApiCall {
     const limit = { timeoutMs: requestTimeoutMs, signal, stage: "api", service: "D1" } as const;
     try {
       const reply = await withTimeout(clock, limit, (limited) => transport.send(identity, outgoing, limited));
-      if (reply.status === 401 || refusalInReply(reply) === "certain") this.#mayBeCarriedOut = false;
+      if (reply.status === 401 || rejectionInReply(reply) === "certain") this.#mayBeCarriedOut = false;
       else this.#finalReply = reply;
-      if (unproven && provesCertificate(reply)) this.#parts.identities.prove(credentials);
+      if (isCandidate && confirmsCertificate(reply)) this.#parts.identities.confirmCandidate(credentials);
       return reply;
     } catch (thrown) {
       signal.throwIfAborted();
       const error = asBrokerError(thrown, "api");
-      if (refusalInError(error) === "certain") this.#mayBeCarriedOut = false;
+      if (rejectionInError(error) === "certain") this.#mayBeCarriedOut = false;
       return error;
     }
   }
 
-  async #recover(outcome: HttpReply | D1BrokerError, used: Credentials, asker: Asker) {
+  async #recover(outcome: HttpReply | D1BrokerError, used: Credentials, context: CallContext) {
     const failed = outcome instanceof D1BrokerError;
-    if (!failed && outcome.status === 401) return afterRejection(this.#parts, used, asker);
-    const refusal = failed ? refusalInError(outcome) : refusalInReply(outcome);
-    return refusal && afterRefusal(this.#parts, used, { refusal, canResend: this.#canResend() }, asker);
+    if (!failed && outcome.status === 401) return recoverFrom401(this.#parts, used, context);
+    const confidence = failed ? rejectionInError(outcome) : rejectionInReply(outcome);
+    return (
+      confidence &&
+      recoverFromCertificateError(this.#parts, used, { confidence, canResend: this.#canResend() }, context)
+    );
   }
 
   #canResend(): boolean {
@@ -170,7 +177,7 @@ class ApiCall {
   }
 
   /** Even a GET can replace a card's CVV, so a request that may have arrived is never called safe to repeat. */
-  #withFate(error: D1BrokerError): D1BrokerError {
+  #withDeliveryStatus(error: D1BrokerError): D1BrokerError {
     if (this.#mayBeCarriedOut) {
       return amend(error, { retryable: false, reason: `${error.reason} D1 may have carried out the request.` });
     }

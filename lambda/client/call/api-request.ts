@@ -74,7 +74,7 @@ function invalidForFetch(error: unknown): never {
 
 type Content = Pick<ApiRequest, "method" | "headers" | "readBody">;
 
-/** Has the platform's `Request` judge method, headers and body, so that they follow fetch's own rules. */
+/** Validates method, headers and body with the platform's `Request`, so that they follow fetch's own rules. */
 function readContent(url: URL, base: Request | undefined, init: RequestInit): Content {
   // Members are read one by one: those of a Request are getters, which a spread would not copy.
   const { method = base?.method, headers = base?.headers, body } = init;
@@ -84,7 +84,7 @@ function readContent(url: URL, base: Request | undefined, init: RequestInit): Co
   // Not every framework's Request refuses these.
   if (FORBIDDEN_METHOD.test(method ?? "")) throw new TypeError("The method is forbidden.");
 
-  // An empty stand-in gets the rules for a body applied, and adds no content type.
+  // An empty placeholder makes `Request` apply its rules for a body, and adds no content type.
   const own = isRequest(owner) || isStream(body) ? new Uint8Array() : body;
   const request = new Request(url, { method, headers, body: own });
   const type = typeof body === "string" ? { "content-type": "text/plain;charset=UTF-8" } : undefined;

@@ -42,7 +42,7 @@ export function preloadResponse(): void {
   preloaded = true;
 }
 
-/** Checks D1's reply, and gives its body decompressed, or null if such a reply has none. */
+/** Checks D1's reply, and returns its body decompressed, or null if such a reply has none. */
 export function readReply(request: ApiRequest, reply: HttpReply): Buffer | null {
   const { status } = reply;
   if (status < 200 || status > 599) throw badReply(request, status, "which is not a final HTTP status");

@@ -15,7 +15,7 @@ function hasParentSegment(target: string): boolean {
   return /(?:^|^https:|[/\\])\.\.(?:$|[/\\;?#])/i.test(plain);
 }
 
-/** Resolves fetch's target, and refuses any destination but D1 and any path that climbs out of its place. */
+/** Resolves fetch's target, and refuses path traversal and any destination but D1. */
 export function resolveUrl(origin: string, target: string): URL {
   if (hasParentSegment(target)) {
     throw invalidRequest('The path has a ".." segment, and would reach another D1 API.', "Check the ids in it.");

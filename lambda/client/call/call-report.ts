@@ -33,8 +33,8 @@ export function metricsListener(functionName: string): CallListener {
   };
 }
 
-/** Tells a listener of a call. Whatever it throws or rejects with is dropped. */
-export async function tell(listener: CallListener, report: D1CallReport): Promise<void> {
+/** Calls a listener, and ignores whatever it throws or rejects with. */
+export async function notify(listener: CallListener, report: D1CallReport): Promise<void> {
   try {
     await listener(report);
   } catch {

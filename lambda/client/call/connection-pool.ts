@@ -1,12 +1,12 @@
 import { Readable } from "node:stream";
 import { type Clock, isRecentlyUsed, isWithin } from "../../core/async/clock.js";
-import { MAX_JOINED, withAttempts } from "../../core/async/hedge.js";
-import type { Turns } from "../../core/async/semaphore.js";
-import { loadWhileWaiting } from "../../core/aws/while-waiting.js";
+import { hedge, MAX_HEDGES } from "../../core/async/hedge.js";
+import type { Semaphore } from "../../core/async/semaphore.js";
+import { deferLoad } from "../../core/aws/deferred-load.js";
 import { D1BrokerError } from "../../core/errors.js";
-import { CONNECT_PATIENCE_MS, Connection, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
-import type { Route } from "../../core/http/endpoint.js";
+import { Connection, HANDSHAKE_HEDGE_DELAY_MS, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
+import type { Endpoint } from "../../core/network/endpoint.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
@@ -23,17 +23,17 @@ export interface Transport {
  * Each sender holds one of `turns`, and opens a connection only if none is idle, so the turns bound the sockets.
  */
 export class ConnectionPool implements Transport {
-  readonly #route: Route;
+  readonly #endpoint: Endpoint;
   readonly #clock: Clock;
-  readonly #turns: Turns;
+  readonly #semaphore: Semaphore;
   #idle: { readonly connection: Connection; readonly sinceMs: number }[] = [];
   #answeredAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(route: Route, clock: Clock, turns: Turns) {
-    this.#route = route;
+  constructor(endpoint: Endpoint, clock: Clock, semaphore: Semaphore) {
+    this.#endpoint = endpoint;
     this.#clock = clock;
-    this.#turns = turns;
-    loadWhileWaiting(loadUndici);
+    this.#semaphore = semaphore;
+    deferLoad(loadUndici);
   }
 
   /** Sends a request once. A connection that fails before any of it is written is replaced. */
@@ -73,21 +73,21 @@ export class ConnectionPool implements Transport {
   }
 
   /** While replies are coming, a slow handshake gives way to a connection that becomes idle, and opens no other. */
-  #roomToJoin(identity: Identity): (() => void) | undefined {
+  #acquireHedgeBudget(identity: Identity): (() => void) | undefined {
     if (this.#hasIdle(identity)) return () => {};
-    const repliesAreComing = isWithin(this.#clock.now(), this.#answeredAtMs, CONNECT_PATIENCE_MS);
-    return repliesAreComing ? undefined : this.#turns.lend(MAX_JOINED);
+    const repliesAreComing = isWithin(this.#clock.now(), this.#answeredAtMs, HANDSHAKE_HEDGE_DELAY_MS);
+    return repliesAreComing ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
   }
 
   async #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
     const { default: Client } = await loadUndici();
-    const borrow = () => this.#roomToJoin(identity);
-    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, patienceMs: CONNECT_PATIENCE_MS, borrow, signal };
+    const borrow = () => this.#acquireHedgeBudget(identity);
+    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, borrow, signal };
     let attempts = 0;
     const open = () =>
-      withAttempts(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
+      hedge(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
         attempts++;
-        return this.#takeIdle(identity) ?? Connection.open(Client, this.#route, identity, limited);
+        return this.#takeIdle(identity) ?? Connection.open(Client, this.#endpoint, identity, limited);
       });
     try {
       return await open();

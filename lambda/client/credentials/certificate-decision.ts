@@ -1,46 +1,49 @@
 import { isWithin } from "../../core/async/clock.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import type { Refusal } from "../../core/http/certificate-rejection.js";
+import type { RejectionConfidence } from "../../core/http/certificate-rejection.js";
 import { type Identity, isCurrent } from "../../core/identity/identity.js";
 import { type D1Token, FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
 
-/** Another version than the one that a token names. It goes with that token alone, and for a limited time. */
-export interface StandIn {
+/**
+ * A version of the secret that is presented instead of the one that a token names: only with that token, and for a
+ * limited time.
+ */
+export interface FallbackCertificate {
   readonly identity: Identity;
   readonly accessToken: string;
   readonly sinceMs: number;
   readonly forMs: number;
-  /** D1 has answered a call that presented it. Until then it is given to one call, and forgotten. */
-  readonly proven: boolean;
+  /** D1 has answered a call that presented it. Until then it is a candidate, which only one call tries. */
+  readonly confirmed: boolean;
 }
 
 /** All that decides which certificate a client presents. */
 export interface CertificateState {
   /** The last version that a token named, or with a broker that names none, the current one when it was read. */
   readonly named?: { readonly identity: Identity; readonly sinceMs: number };
-  readonly standIn?: StandIn;
+  readonly fallback?: FallbackCertificate;
 }
 
-/** `fallback` is the identity that will do if the right one cannot be read. */
+/** `ifUnreadable` is the identity to present if the named version cannot be read. */
 export type CertificateDecision =
   | { readonly action: "present" | "try"; readonly identity: Identity }
-  | { readonly action: "read"; readonly fallback?: Identity };
+  | { readonly action: "read"; readonly ifUnreadable?: Identity };
 
 /** Where the broker names no version, a renewed certificate is picked up within this time. */
 const REREAD_MS = 300_000;
 
 /** Which certificate goes with a token. */
 export function decideCertificate(state: CertificateState, token: D1Token, nowMs: number): CertificateDecision {
-  const standIn = state.standIn && isCurrent(state.standIn.identity.leaf, nowMs) ? state.standIn : undefined;
-  if (standIn?.accessToken === token.accessToken && isWithin(nowMs, standIn.sinceMs, standIn.forMs)) {
-    return { action: standIn.proven ? "present" : "try", identity: standIn.identity };
+  const fallback = state.fallback && isCurrent(state.fallback.identity.leaf, nowMs) ? state.fallback : undefined;
+  if (fallback?.accessToken === token.accessToken && isWithin(nowMs, fallback.sinceMs, fallback.forMs)) {
+    return { action: fallback.confirmed ? "present" : "try", identity: fallback.identity };
   }
   const named = state.named && isCurrent(state.named.identity.leaf, nowMs) ? state.named : undefined;
   const wanted = token.secretVersionId;
   if (named && (wanted ? named.identity.versionId === wanted : isWithin(nowMs, named.sinceMs, REREAD_MS))) {
     return { action: "present", identity: named.identity };
   }
-  return { action: "read", fallback: standIn?.proven ? standIn.identity : named?.identity };
+  return { action: "read", ifUnreadable: fallback?.confirmed ? fallback.identity : named?.identity };
 }
 
 /** When D1 issued a token, if it has the usual life. */
@@ -48,22 +51,26 @@ export function issuedAtMs({ expiresAt }: D1Token): number {
   return Date.parse(expiresAt) - STANDARD_LIFETIME_MS;
 }
 
-/** A sign that D1 refused the certificate. */
-export interface Sign {
-  readonly refusal: Refusal;
+/** What suggests that D1 rejected the certificate. */
+export interface RejectionEvidence {
+  readonly confidence: RejectionConfidence;
   /** The request was not carried out, and can go again. */
   readonly canResend: boolean;
-  /** An earlier call with the same token met one too. */
+  /** An earlier call with the same token failed in the same way. */
   readonly isRepeated?: boolean;
 }
 
 /**
- * Whether to try the secret's current version, when D1 seems to refuse the named one and the broker has no other
- * token. The current one may be the bad one, so a healthy call is put at risk only for a good reason.
+ * Decides when to try the secret's current version as a candidate, after D1 seems to have rejected the version that the
+ * token names. The candidate may itself be bad, so another call is risked on it only with strong evidence.
  */
-export function decideTrial({ refusal, canResend, isRepeated }: Sign, token: D1Token, nowMs: number) {
+export function whenToTryCandidate(
+  { confidence, canResend, isRepeated }: RejectionEvidence,
+  token: D1Token,
+  nowMs: number,
+) {
   if (canResend) return "in this call";
   // A bare 403 may be one of D1's business rules. A new token shows that D1 took the named version a moment ago.
   const isNew = isWithin(nowMs, issuedAtMs(token), FORCED_EXCHANGE_INTERVAL_MS);
-  return refusal === "possible" || (isNew && !isRepeated) ? "never" : "in the next call";
+  return confidence === "possible" || (isNew && !isRepeated) ? "never" : "in the next call";
 }

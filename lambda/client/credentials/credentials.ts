@@ -1,4 +1,4 @@
-import type { Sign } from "./certificate-decision.js";
+import type { RejectionEvidence } from "./certificate-decision.js";
 import type { Credentials, IdentityHolder } from "./identity-holder.js";
 import type { TokenHolder } from "./token-holder.js";
 
@@ -8,55 +8,66 @@ export interface CredentialParts {
 }
 
 /** The call that credentials are for. */
-export interface Asker {
+export interface CallContext {
   readonly correlationId: string;
   readonly signal?: AbortSignal;
   /** Told what the call is now waiting for. */
   readonly onStage?: (stage: "invoke" | "secret") => void;
 }
 
-export async function getCredentials({ tokens, identities }: CredentialParts, asker: Asker): Promise<Credentials> {
-  const { correlationId, signal } = asker;
-  asker.onStage?.("invoke");
+export async function getCredentials(
+  { tokens, identities }: CredentialParts,
+  context: CallContext,
+): Promise<Credentials> {
+  const { correlationId, signal } = context;
+  context.onStage?.("invoke");
   const asking = tokens.get({ correlationId }, signal);
   const prefetched = identities.prefetch(signal);
   const settled = prefetched?.catch(() => {});
   try {
     const token = await asking;
-    asker.onStage?.("secret");
-    return await identities.pair(token, signal, prefetched);
+    context.onStage?.("secret");
+    return await identities.credentialsFor(token, signal, prefetched);
   } finally {
     // Nothing is left running when Lambda freezes the process.
     await settled;
   }
 }
 
-/** Other credentials to try after a 401, if there are any. A token may be bound to the certificate that it was got with. */
-export async function afterRejection(parts: CredentialParts, used: Credentials, asker: Asker) {
+/**
+ * Reports the token to the broker, and returns other credentials if there are any. A token may be bound to its
+ * certificate.
+ */
+export async function recoverFrom401(parts: CredentialParts, used: Credentials, context: CallContext) {
   const { tokens, identities } = parts;
-  asker.onStage?.("invoke");
-  const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
-  asker.onStage?.("secret");
+  context.onStage?.("invoke");
+  const token = await tokens.replace(used.token, context.correlationId, context.signal);
+  context.onStage?.("secret");
   const named = token.secretVersionId;
   const isNew = token.accessToken !== used.token.accessToken;
   if (!named || (!isNew && named !== used.identity.versionId)) {
-    const other = await identities.otherThan({ ...used, token }, asker.signal);
-    if (other && (!named || other.versionId === named)) return identities.settle(token, other);
+    const other = await identities.findAlternative({ ...used, token }, context.signal);
+    if (other && (!named || other.versionId === named)) return identities.remember(token, other);
   }
-  return isNew ? identities.pair(token, asker.signal) : undefined;
+  return isNew ? identities.credentialsFor(token, context.signal) : undefined;
 }
 
-/** Other credentials for after a sign of refusal, if there are any. Later calls use them only if the broker names them. */
-export async function afterRefusal(parts: CredentialParts, used: Credentials, sign: Sign, asker: Asker) {
+/** Returns other credentials, if there are any, after D1 seems to have rejected the certificate. */
+export async function recoverFromCertificateError(
+  parts: CredentialParts,
+  used: Credentials,
+  evidence: RejectionEvidence,
+  context: CallContext,
+) {
   const { tokens, identities } = parts;
   const named = used.token.secretVersionId;
-  const other = await identities.otherThan(used, asker.signal);
+  const other = await identities.findAlternative(used, context.signal);
   if (!other) return undefined;
-  const settled = !named || other.versionId === named ? identities.settle(used.token, other) : undefined;
+  const settled = !named || other.versionId === named ? identities.remember(used.token, other) : undefined;
   if (!named) return settled;
 
-  // The broker can find out which version is good with an exchange, which harms no card.
-  const token = await tokens.replace(used.token, asker.correlationId, asker.signal);
-  if (token.accessToken !== used.token.accessToken) return identities.pair(token, asker.signal);
-  return settled ?? identities.guess({ token, identity: other, unproven: true }, sign);
+  // Ask the broker first: it tests certificates with a token exchange, which has no effect on any card.
+  const token = await tokens.replace(used.token, context.correlationId, context.signal);
+  if (token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context.signal);
+  return settled ?? identities.tryCandidate({ token, identity: other, isCandidate: true }, evidence);
 }

@@ -4,21 +4,26 @@ import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
 import type { Identity } from "../../core/identity/identity.js";
 import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
 import type { D1Token } from "../../core/protocol.js";
-import { type CertificateState, decideCertificate, decideTrial, type Sign } from "./certificate-decision.js";
+import {
+  type CertificateState,
+  decideCertificate,
+  type RejectionEvidence,
+  whenToTryCandidate,
+} from "./certificate-decision.js";
 
 /** What a request to D1 needs. */
 export interface Credentials {
   readonly token: D1Token;
   readonly identity: Identity;
-  /** The identity is a guess, which only this call holds. */
-  readonly unproven?: boolean;
+  /** The identity is an unconfirmed candidate, which only this call presents. */
+  readonly isCandidate?: boolean;
 }
 
 /** After a sign that the certificate is the problem, the secret is read again, but no more often than this. */
 const STALE_INTERVAL_MS = 5000;
 
-/** How long another version stands in for a named one that could not be read. */
-const UNREAD_MS = 30_000;
+/** If the named version cannot be read, a fallback is presented for this long before the next read. */
+const UNREADABLE_RETRY_MS = 30_000;
 
 /** Holds the mTLS identity in the caller's own execution context. */
 export class IdentityHolder {
@@ -41,60 +46,64 @@ export class IdentityHolder {
 
   /** On a cold start, reads the current version while the token is on its way: it is nearly always the named one. */
   prefetch(signal?: AbortSignal): Promise<Identity> | undefined {
-    return this.#state.named || this.#state.standIn ? undefined : this.#read(undefined, false, signal);
+    return this.#state.named || this.#state.fallback ? undefined : this.#read(undefined, false, signal);
   }
 
   /** A token with the identity that goes with it. */
-  async pair(token: D1Token, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Credentials> {
+  async credentialsFor(token: D1Token, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Credentials> {
     const decision = decideCertificate(this.#state, token, this.#clock.now());
     if (decision.action !== "read") {
-      const unproven = decision.action === "try";
-      if (unproven) this.#state = { named: this.#state.named };
-      return { token, identity: decision.identity, unproven };
+      const isCandidate = decision.action === "try";
+      if (isCandidate) this.#state = { named: this.#state.named };
+      return { token, identity: decision.identity, isCandidate };
     }
-    const { fallback } = decision;
+    const { ifUnreadable: fallback } = decision;
     const current = () => prefetched ?? this.#read(undefined, Boolean(fallback), signal);
     try {
-      if (!token.secretVersionId) return this.settle(token, await current());
-      // A read that is under way may be about to bring this very version.
+      if (!token.secretVersionId) return this.remember(token, await current());
+      // The prefetch probably returns this version, and then no second read is needed.
       await prefetched?.catch(() => {});
-      return this.settle(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
+      return this.remember(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
     } catch (error) {
       signal?.throwIfAborted();
       if (!fallback && !token.secretVersionId) throw error;
-      if (!fallback) return { token, identity: await current(), unproven: true };
-      this.#standIn({ token, identity: fallback }, UNREAD_MS, true);
+      if (!fallback) return { token, identity: await current(), isCandidate: true };
+      this.#setFallback({ token, identity: fallback }, UNREADABLE_RETRY_MS, true);
       return { token, identity: fallback };
     }
   }
 
-  /** Holds the version that a token names, or the current one if it names none. */
-  settle(token: D1Token, identity: Identity): Credentials {
+  /** Caches the version that a token names, or the current one if it names none. */
+  remember(token: D1Token, identity: Identity): Credentials {
     this.#state = { named: { identity, sinceMs: this.#clock.now() } };
     return { token, identity };
   }
 
-  /** Gives a guess back if this call is to try it. Otherwise the next call may get it. */
-  guess(credentials: Credentials, sign: Sign): Credentials | undefined {
+  /** Returns the candidate if this call is to try it. Otherwise it may be saved for the next call. */
+  tryCandidate(credentials: Credentials, evidence: RejectionEvidence): Credentials | undefined {
     const { token } = credentials;
     const isRepeated = this.#suspectedToken === token.accessToken;
-    if (sign.refusal !== "possible") this.#suspectedToken = token.accessToken;
-    const trial = decideTrial({ ...sign, isRepeated }, token, this.#clock.now());
-    const { standIn } = this.#state;
-    const isProven =
-      standIn?.proven && standIn.accessToken === token.accessToken && standIn.identity === credentials.identity;
-    if (trial === "in the next call" && !isProven) this.#standIn(credentials, STANDARD_LIFETIME_MS, false);
+    if (evidence.confidence !== "possible") this.#suspectedToken = token.accessToken;
+    const trial = whenToTryCandidate({ ...evidence, isRepeated }, token, this.#clock.now());
+    const { fallback } = this.#state;
+    const isConfirmed =
+      fallback?.confirmed && fallback.accessToken === token.accessToken && fallback.identity === credentials.identity;
+    if (trial === "in the next call" && !isConfirmed) this.#setFallback(credentials, STANDARD_LIFETIME_MS, false);
     return trial === "in this call" ? credentials : undefined;
   }
 
-  /** Keeps a guess that D1 has answered: for the token's life, or until the named version is due to be read again. */
-  prove(credentials: Credentials): void {
+  /**
+   * Keeps a candidate that D1 has accepted: for the token's life, or until the named version is due to be read again.
+   */
+  confirmCandidate(credentials: Credentials): void {
     const isRead = this.#source.known(credentials.token.secretVersionId);
-    this.#standIn(credentials, isRead ? STANDARD_LIFETIME_MS : UNREAD_MS, true);
+    this.#setFallback(credentials, isRead ? STANDARD_LIFETIME_MS : UNREADABLE_RETRY_MS, true);
   }
 
-  /** After a sign that D1 does not take an identity: the named one if it was only standing in, or else the current one. */
-  async otherThan({ token, identity: used }: Credentials, signal?: AbortSignal): Promise<Identity | undefined> {
+  /**
+   * Finds another identity after a rejection: the named version if a fallback was used, or else the current version.
+   */
+  async findAlternative({ token, identity: used }: Credentials, signal?: AbortSignal): Promise<Identity | undefined> {
     const named = this.#source.known(token.secretVersionId);
     if (named && named.versionId !== used.versionId) return named;
     if (!this.#recheck || !isWithin(this.#clock.now(), this.#recheck.atMs, STALE_INTERVAL_MS)) {
@@ -105,8 +114,8 @@ export class IdentityHolder {
     return identity?.versionId === used.versionId ? undefined : identity;
   }
 
-  #standIn({ token: { accessToken }, identity }: Credentials, forMs: number, proven: boolean): void {
-    this.#state = { ...this.#state, standIn: { identity, accessToken, sinceMs: this.#clock.now(), forMs, proven } };
+  #setFallback({ token: { accessToken }, identity }: Credentials, forMs: number, confirmed: boolean): void {
+    this.#state = { ...this.#state, fallback: { identity, accessToken, sinceMs: this.#clock.now(), forMs, confirmed } };
   }
 
   #read(versionId: string | undefined, hasFallback: boolean, signal?: AbortSignal): Promise<Identity> {

@@ -6,7 +6,7 @@ import { D1BrokerError, readError } from "../../core/errors.js";
 import { type D1Token, isVersionId } from "../../core/protocol.js";
 import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
 
-/** Sends an event to the broker, and gives its reply or throws its error. */
+/** Sends an event to the broker, and returns its reply or throws its error. */
 export type BrokerInvoker = (event: object, signal: AbortSignal) => Promise<unknown>;
 
 function brokerFailed(reason: string, upstreamError?: string): D1BrokerError {

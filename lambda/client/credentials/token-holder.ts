@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { tokenSha256 } from "../../core/access-token.js";
 import { type Clock, isWithin } from "../../core/async/clock.js";
-import { withAttempts } from "../../core/async/hedge.js";
+import { hedge } from "../../core/async/hedge.js";
 import { SingleFlight } from "../../core/async/single-flight.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { GRACE_MARGIN_MS, isFresh, isUsable, STANDARD_LIFETIME_MS, type TokenLife } from "../../core/freshness.js";
 import { type D1Token, minValidityMs, type TokenRequest } from "../../core/protocol.js";
 import { type BrokerInvoker, readTokenReply } from "./invoke-broker.js";
-import { EarlyAsk, nextEarlyAskMs } from "./token-prefetch.js";
+import { nextPrefetchAtMs, TokenPrefetch } from "./token-prefetch.js";
 
 interface Held extends TokenLife {
   readonly token: D1Token;
@@ -15,17 +15,17 @@ interface Held extends TokenLife {
   readonly resolved: Promise<D1Token>;
 }
 
-/** While a held token will do, the broker is asked no more often than this. */
+/** While the cached token is usable, the broker is invoked no more often than this. */
 const QUIET_MS = 5000;
 
 /** With a token to fall back on, a caller does not sit out the whole timeout. */
 const FALLBACK_TIMEOUT_MS = 3000;
 
-/** The first may bring a token that does for the asker alone. The second then brings a new one. */
+/** The shared token may be too short-lived for other waiters, so retry once. */
 const SHARED_ROUNDS = 2;
 
-/** Long enough for the broker to get over one hung call by itself. */
-const PATIENCE_MS = 3500;
+/** Longer than the broker's own timeout for one request, so that it can recover from one lost request by itself. */
+const HEDGE_DELAY_MS = 3500;
 
 /** The broker has retried its own failures already. Only Lambda's are worth another invocation. */
 const isLambdaFailure = (error: D1BrokerError) => error.stage === "invoke" && error.upstreamError !== undefined;
@@ -37,8 +37,8 @@ export class TokenHolder {
   readonly #timeoutMs: number;
   readonly #invocations: SingleFlight<D1Token>;
   #held?: Held;
-  #askedAtMs = Number.NEGATIVE_INFINITY;
-  #askEarlyAtMs = Number.POSITIVE_INFINITY;
+  #invokedAtMs = Number.NEGATIVE_INFINITY;
+  #prefetchAtMs = Number.POSITIVE_INFINITY;
 
   constructor(invoke: BrokerInvoker, clock: Clock, timeoutMs: number) {
     this.#invoke = invoke;
@@ -47,22 +47,25 @@ export class TokenHolder {
     this.#invocations = new SingleFlight(clock, timeoutMs);
   }
 
-  /** The held token, if there is no reason at all to ask the broker. */
+  /** The cached token, if there is no reason at all to ask the broker. */
   hit(): Promise<D1Token> | undefined {
     const [held, nowMs] = [this.#held, this.#clock.now()];
-    return held && nowMs < this.#askEarlyAtMs && isFresh(held, nowMs) ? held.resolved : undefined;
+    return held && nowMs < this.#prefetchAtMs && isFresh(held, nowMs) ? held.resolved : undefined;
   }
 
-  /** The held token, one from the broker, or the held one after all if the broker fails. */
+  /**
+   * Returns the cached token, or one from the broker. If the broker fails, it falls back on the cached token while that
+   * is usable.
+   */
   async get(request: TokenRequest, signal?: AbortSignal): Promise<D1Token> {
     const [held, nowMs, neededMs] = [this.#held, this.#clock.now(), minValidityMs(request)];
-    const quiet = isWithin(nowMs, this.#askedAtMs, QUIET_MS);
+    const quiet = isWithin(nowMs, this.#invokedAtMs, QUIET_MS);
     if (held && (isFresh(held, nowMs, neededMs) || (quiet && isUsable(held, nowMs, neededMs)))) return held.token;
 
-    const hurried = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
+    const hasFallback = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
     try {
-      if (neededMs === undefined) return await this.#share(request, hurried, signal);
-      return await this.#shareMinimum(request, hurried, signal);
+      if (neededMs === undefined) return await this.#share(request, hasFallback, signal);
+      return await this.#shareMinimum(request, hasFallback, signal);
     } catch (error) {
       signal?.throwIfAborted();
       const fallback = this.#usable(this.#clock.now(), neededMs);
@@ -71,7 +74,7 @@ export class TokenHolder {
     }
   }
 
-  /** Reports a token that D1 did not take. It gives the replacement, or the same token while there is none. */
+  /** Reports a token that D1 rejected. Returns the replacement, or the same token if there is none yet. */
   async replace(token: D1Token, correlationId: string, signal?: AbortSignal): Promise<D1Token> {
     const held = this.#usable(this.#clock.now());
     if (held && held.accessToken !== token.accessToken) return held;
@@ -79,64 +82,68 @@ export class TokenHolder {
     return this.#share(report, false, signal).catch(() => signal?.throwIfAborted() ?? token);
   }
 
-  /** Starts to ask for the next token, if it is time. The caller must `finish` what it gets. */
-  askEarly(correlationId?: string): EarlyAsk | undefined {
+  /** Starts to prefetch the next token if that is due. The caller must call `finish` on the result. */
+  prefetch(correlationId?: string): TokenPrefetch | undefined {
     const [held, nowMs] = [this.#held, this.#clock.now()];
-    if (!held || nowMs < this.#askEarlyAtMs || !isFresh(held, nowMs)) return undefined;
-    this.#askEarlyAtMs = nextEarlyAskMs(held, this.#clock);
-    return new EarlyAsk(this.#clock, (signal) => this.#ask({ correlationId, renewAhead: true }, true, signal));
+    if (!held || nowMs < this.#prefetchAtMs || !isFresh(held, nowMs)) return undefined;
+    this.#prefetchAtMs = nextPrefetchAtMs(held, this.#clock);
+    return new TokenPrefetch(this.#clock, (signal) =>
+      this.#invokeBroker({ correlationId, renewAhead: true }, true, signal),
+    );
   }
 
-  /** The calls of a burst may each state another minimum. One of them asks, and its token will do for most. */
-  async #shareMinimum(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token> {
+  /**
+   * Shares one invocation among calls with different minimums. Otherwise each would cold-start a broker environment.
+   */
+  async #shareMinimum(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
     let own: Promise<D1Token> | undefined;
-    const ask = (shared: AbortSignal) => {
-      own = this.#ask(request, hurried, shared);
+    const invokeBroker = (shared: AbortSignal) => {
+      own = this.#invokeBroker(request, hasFallback, shared);
       return own;
     };
     for (let round = 0; round < SHARED_ROUNDS; round++) {
       try {
-        await this.#invocations.run("minimum", ask, signal);
+        await this.#invocations.run("minimum", invokeBroker, signal);
       } catch (error) {
         const { code, stage } = asBrokerError(error, "invoke");
         if (own || signal?.aborted || stage === "invoke") throw error;
         if (code === "TOKEN_TOO_SHORT") break;
-        // Renewal is failing, but the broker's token may do as a fallback for a smaller minimum.
-        await this.#share({ correlationId: request.correlationId }, hurried, signal);
+        // Renewal is failing, but the broker's cached token may satisfy a smaller minimum, so fetch it as a fallback.
+        await this.#share({ correlationId: request.correlationId }, hasFallback, signal);
         throw error;
       }
       const token = own ?? this.#usable(this.#clock.now(), minValidityMs(request));
       if (token) return token;
     }
-    return this.#share(request, hurried, signal);
+    return this.#share(request, hasFallback, signal);
   }
 
-  #share(request: TokenRequest, hurried: boolean, signal?: AbortSignal): Promise<D1Token> {
+  #share(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
     const key = `${request.minValiditySeconds} ${request.rejectedTokenSha256}`;
-    return this.#invocations.run(key, (shared) => this.#ask(request, hurried, shared), signal);
+    return this.#invocations.run(key, (shared) => this.#invokeBroker(request, hasFallback, shared), signal);
   }
 
-  async #ask(request: TokenRequest, hurried: boolean, signal: AbortSignal): Promise<D1Token> {
+  async #invokeBroker(request: TokenRequest, hasFallback: boolean, signal: AbortSignal): Promise<D1Token> {
     const clock = this.#clock;
     const correlationId = request.correlationId ?? randomUUID();
     const limit = {
-      timeoutMs: hurried ? Math.min(FALLBACK_TIMEOUT_MS, this.#timeoutMs) : this.#timeoutMs,
-      attempts: hurried ? 1 : undefined,
-      patienceMs: PATIENCE_MS,
+      timeoutMs: hasFallback ? Math.min(FALLBACK_TIMEOUT_MS, this.#timeoutMs) : this.#timeoutMs,
+      attempts: hasFallback ? 1 : undefined,
+      hedgeDelayMs: HEDGE_DELAY_MS,
       retries: isLambdaFailure,
       signal,
       stage: "invoke",
       service: "The broker",
     } as const;
     try {
-      const reply = await withAttempts(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
+      const reply = await hedge(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
       const token = readTokenReply(reply, clock.now());
       this.#hold(token, request.rejectedTokenSha256);
       return token;
     } catch (error) {
       throw asBrokerError(error, "invoke", correlationId);
     } finally {
-      if (!signal.aborted) this.#askedAtMs = clock.now();
+      if (!signal.aborted) this.#invokedAtMs = clock.now();
     }
   }
 
@@ -148,7 +155,7 @@ export class TokenHolder {
     const leftMs = expiresAtMs - this.#clock.now();
     const lifetimeMs = leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS;
     this.#held = { token, resolved: Promise.resolve(token), expiresAtMs, lifetimeMs };
-    this.#askEarlyAtMs = nextEarlyAskMs(this.#held, this.#clock);
+    this.#prefetchAtMs = nextPrefetchAtMs(this.#held, this.#clock);
   }
 
   #usable(atMs: number, neededMs?: number): D1Token | undefined {

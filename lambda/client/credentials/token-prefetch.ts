@@ -2,36 +2,39 @@ import { onAbort } from "../../core/async/abort.js";
 import type { Clock } from "../../core/async/clock.js";
 import type { TokenLife } from "../../core/freshness.js";
 
-/** A client in use asks for the next token from about this much life left. */
-const FIRST_ASK_LEFT_MS = 300_000;
+/** A client starts to prefetch the next token when the current one has about this much life left. */
+const PREFETCH_BEFORE_EXPIRY_MS = 300_000;
 
-/** That makes four asks at most before a token's last minute. */
-const ASK_INTERVAL_MS = 60_000;
+/** This allows at most four prefetches before a token's last minute. */
+const PREFETCH_INTERVAL_MS = 60_000;
 
 /** Clients that share a token would otherwise all ask at the same moment. */
-const SPREAD_MS = 20_000;
+const MAX_JITTER_MS = 20_000;
 
-/** An ask holds up its caller until it is this old, and no longer. */
+/** A prefetch delays its call until the prefetch is this old, and no longer. */
 const MAX_WAIT_MS = 300;
 
-export function nextEarlyAskMs({ expiresAtMs }: TokenLife, clock: Clock): number {
-  return Math.max(expiresAtMs - FIRST_ASK_LEFT_MS, clock.now() + ASK_INTERVAL_MS) + SPREAD_MS * clock.jitter();
+export function nextPrefetchAtMs({ expiresAtMs }: TokenLife, clock: Clock): number {
+  return (
+    Math.max(expiresAtMs - PREFETCH_BEFORE_EXPIRY_MS, clock.now() + PREFETCH_INTERVAL_MS) +
+    MAX_JITTER_MS * clock.jitter()
+  );
 }
 
-/** An invocation that runs beside a call. Its failure is nobody's business, and it never outlives the call. */
-export class EarlyAsk {
+/** Fetches the next token while a call is under way. Its failure is ignored, and it never outlives the call. */
+export class TokenPrefetch {
   readonly #clock: Clock;
   readonly #controller = new AbortController();
   readonly #giveUpAtMs: number;
   readonly #done: Promise<unknown>;
 
-  constructor(clock: Clock, ask: (signal: AbortSignal) => Promise<unknown>) {
+  constructor(clock: Clock, invokeBroker: (signal: AbortSignal) => Promise<unknown>) {
     this.#clock = clock;
     this.#giveUpAtMs = clock.now() + MAX_WAIT_MS;
-    this.#done = ask(this.#controller.signal).catch(() => {});
+    this.#done = invokeBroker(this.#controller.signal).catch(() => {});
   }
 
-  /** Waits a moment for the answer, and then hangs up. The broker goes on, so the next ask finds the token ready. */
+  /** Waits briefly, and then aborts. The broker's renewal continues, so the next prefetch finds the token ready. */
   async finish(signal?: AbortSignal, deadlineMs = Number.POSITIVE_INFINITY): Promise<void> {
     const hangUp = () => this.#controller.abort();
     const waitMs = Math.min(this.#giveUpAtMs, deadlineMs) - this.#clock.now();

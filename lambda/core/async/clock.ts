@@ -56,7 +56,7 @@ export interface TimeLimit {
   readonly service: string;
   /** Ends the wait early, with the signal's own reason. */
   readonly signal?: AbortSignal;
-  /** Makes the error, for work that knows better how far it got. */
+  /** Creates the timeout error, for work that can say more about how far it got. */
   readonly onTimeout?: () => D1BrokerError | undefined;
 }
 

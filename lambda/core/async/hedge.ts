@@ -6,34 +6,34 @@ const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 600;
 
 /** The most attempts that run beside a silent one. */
-export const MAX_JOINED = 2;
+export const MAX_HEDGES = 2;
 
 /** How soon an attempt that could not be joined is looked at again. */
 const JOIN_AGAIN_MS = 100;
 
-export interface AttemptPlan {
+export interface RetryPolicy {
   /** An attempt that has not answered by then is joined by another. It goes on, in case the service is only slow. */
-  readonly patienceMs: number;
+  readonly hedgeDelayMs: number;
   readonly attempts?: number;
   /** Narrows which retryable errors get another attempt. */
   readonly retries?: (error: D1BrokerError, othersAreRunning: boolean) => boolean;
-  /** Asked for room before an attempt is joined. It gives the function that returns the room, or nothing if there is none. */
+  /** Asked for room before an attempt is joined. It returns the function that returns the room, or nothing if there is none. */
   readonly borrow?: () => (() => void) | undefined;
 }
 
 /** The pause after the nth attempt failed, for `jitter` in [0, 1). */
-export function retryPauseMs(attempt: number, jitter: number): number {
+export function retryBackOffMs(attempt: number, jitter: number): number {
   return jittered(Math.min(FIRST_RETRY_MS * 2 ** (attempt - 1), MAX_RETRY_MS), jitter);
 }
 
 /** Runs work that is safe to repeat, so that one lost request costs a moment and not the call. The first result wins. */
-export function raceAttempts<T>(
+export function retry<T>(
   clock: Clock,
-  plan: AttemptPlan,
+  plan: RetryPolicy,
   signal: AbortSignal,
   work: (signal: AbortSignal) => Promise<T>,
 ) {
-  const { patienceMs, attempts = MAX_ATTEMPTS, retries = () => true, borrow = () => () => {} } = plan;
+  const { hedgeDelayMs, attempts = MAX_ATTEMPTS, retries = () => true, borrow = () => () => {} } = plan;
   return new Promise<T>((resolve, reject) => {
     const running = new Set<AbortController>();
     let started = 0;
@@ -52,7 +52,7 @@ export function raceAttempts<T>(
       const mayPass = error instanceof D1BrokerError && error.retryable && retries(error, running.size > 0);
       if (mayPass && started < attempts) {
         cancelNext();
-        cancelNext = clock.after(retryPauseMs(started, clock.jitter()), start);
+        cancelNext = clock.after(retryBackOffMs(started, clock.jitter()), start);
       } else if (!mayPass || !running.size) {
         end();
         reject(error);
@@ -67,11 +67,11 @@ export function raceAttempts<T>(
 
     function start(): void {
       // The first attempt may only be slow, so it is the next that makes way.
-      const [, replaced] = running.size > MAX_JOINED ? running : [];
+      const [, replaced] = running.size > MAX_HEDGES ? running : [];
       if (replaced && running.delete(replaced)) replaced.abort();
       const controller = new AbortController();
       running.add(controller);
-      if (++started < attempts) cancelNext = clock.after(patienceMs, join);
+      if (++started < attempts) cancelNext = clock.after(hedgeDelayMs, join);
       work(controller.signal).then(
         (result) => {
           running.delete(controller);
@@ -91,10 +91,6 @@ export function raceAttempts<T>(
 }
 
 /** The same, under a time limit. */
-export function withAttempts<T>(
-  clock: Clock,
-  limit: AttemptPlan & TimeLimit,
-  work: (signal: AbortSignal) => Promise<T>,
-) {
-  return withTimeout(clock, limit, (signal) => raceAttempts(clock, limit, signal, work));
+export function hedge<T>(clock: Clock, limit: RetryPolicy & TimeLimit, work: (signal: AbortSignal) => Promise<T>) {
+  return withTimeout(clock, limit, (signal) => retry(clock, limit, signal, work));
 }

@@ -10,7 +10,7 @@ interface Waiter {
 const TIME_FACTOR = 2;
 
 /** Lets a limited number of calls work at once, so that a burst makes neither sockets nor retries without bound. */
-export class Turns {
+export class Semaphore {
   readonly #clock: Clock;
   readonly #waiters = new Set<Waiter>();
   #free: number;
@@ -39,10 +39,10 @@ export class Turns {
   }
 
   /**
-   * Lends free turns to one borrower at a time, and gives the function that returns them. If a request is silent
+   * Lends free turns to one borrower at a time, and returns the function that returns them. If a request is silent
    * because the service has a queue, the borrower's next one is silent too, and so nobody else adds to that queue.
    */
-  lend(count: number): (() => void) | undefined {
+  tryAcquire(count: number): (() => void) | undefined {
     if (this.#isLent || this.#free < count) return undefined;
     this.#isLent = true;
     this.#free -= count;

@@ -1,7 +1,10 @@
 import { D1BrokerError, type D1ErrorFields } from "../errors.js";
 import { errorName, isOutOfDescriptors, isRecord, isUntrustedServer } from "../untrusted-input.js";
 
-/** The SDK's own lists of throttling, transient and clock errors, then what each service documents as passing. */
+/**
+ * The SDK's own lists of throttling, transient and clock errors, and then those that each service documents as
+ * transient.
+ */
 const TRANSIENT = new Set([
   "BandwidthLimitExceeded",
   "EC2ThrottledException",
@@ -80,7 +83,7 @@ export interface AwsFailure extends Omit<D1ErrorFields, "reason"> {
 }
 
 /** A request that was signed before a freeze, or by a clock that the next attempt corrects. */
-function isCuredBySigningAgain(message: string, metadata: Record<string, unknown>): boolean {
+function needsNewSignature(message: string, metadata: Record<string, unknown>): boolean {
   const corrected = metadata.clockSkewCorrected === true || metadata.credentialsInvalidated === true;
   return corrected || /^Signature (?:expired|not yet current)/.test(message);
 }
@@ -92,37 +95,37 @@ export function classifyAwsFailure(service: AwsService, error: unknown): AwsFail
   const upstreamError = errorName(error);
   const upstreamStatus = typeof metadata.httpStatusCode === "number" ? metadata.httpStatusCode : undefined;
   const { stage, transient, permanent } = SERVICES[service];
-  const passing = { code: transient, stage, retryable: true, upstreamError, upstreamStatus };
-  const lasting = { ...passing, code: permanent, retryable: false };
+  const retryable = { code: transient, stage, retryable: true, upstreamError, upstreamStatus };
+  const fatal = { ...retryable, code: permanent, retryable: false };
 
   if (/^Region (?:is missing|not accepted)/.test(message)) {
     const fix = "Set AWS_REGION, or name the resource by its ARN.";
-    return { ...lasting, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", fix };
+    return { ...fatal, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", fix };
   }
-  if (error instanceof D1BrokerError) return { ...passing, upstreamError: "ProxyFailure", fix: error.message };
+  if (error instanceof D1BrokerError) return { ...retryable, upstreamError: "ProxyFailure", fix: error.message };
   if (isUntrustedServer(upstreamError)) {
     return {
-      ...lasting,
+      ...fatal,
       fix: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
     };
   }
   if (isOutOfDescriptors(upstreamError)) {
-    return { ...passing, fix: "This process has no file descriptor left. Create each client once, and reuse it." };
+    return { ...retryable, fix: "This process has no file descriptor left. Create each client once, and reuse it." };
   }
-  if (TRANSIENT.has(upstreamError) || $retryable || isCuredBySigningAgain(message, metadata)) return passing;
+  if (TRANSIENT.has(upstreamError) || $retryable || needsNewSignature(message, metadata)) return retryable;
   if (BAD_CREDENTIALS.has(upstreamError)) {
     return {
-      ...lasting,
+      ...fatal,
       fix: "The AWS credentials are missing, wrong or expired. Get new ones; for SSO, run `aws sso login`.",
     };
   }
   if (service === "lambda" && FUNCTION_CANNOT_START.has(upstreamError)) {
     return {
-      ...lasting,
-      fix: "Lambda cannot start the broker. Mend what the error names: its KMS key, VPC, runtime or code.",
+      ...fatal,
+      fix: "Lambda cannot start the broker. Fix what the error names: its KMS key, VPC, runtime or code.",
     };
   }
   const refused =
     upstreamStatus && upstreamStatus >= 400 && upstreamStatus < 500 && ![408, 429].includes(upstreamStatus);
-  return refused ? lasting : passing;
+  return refused ? fatal : retryable;
 }

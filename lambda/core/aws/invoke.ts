@@ -1,7 +1,7 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import { sdkClients } from "./keep-alive-agent.js";
 import { loadLambdaSdk } from "./load-sdk.js";
-import { directTarget, sendDirect } from "./sigv4-client.js";
+import { sendSigned, sigV4Target } from "./sigv4-client.js";
 
 /** Calls Invoke once, and throws as the SDK does. */
 export type Invoke = (
@@ -9,15 +9,15 @@ export type Invoke = (
   signal: AbortSignal,
 ) => Promise<{ readonly Payload?: Uint8Array; readonly FunctionError?: string }>;
 
-/** Invoke through a client that was passed in, or else by the short path, or else through the SDK. */
+/** Uses the SDK client that was passed in, or else the SigV4 client where it applies, or else a default SDK client. */
 export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invoke {
   const clientFor = sdkClients(given);
   return async (input, abortSignal) => {
-    const target = given ? undefined : directTarget("lambda", input.FunctionName);
+    const target = given ? undefined : sigV4Target("lambda", input.FunctionName);
     if (target) {
       const path = `/2015-03-31/functions/${encodeURIComponent(input.FunctionName)}/invocations`;
       const request = { path, headers: { "content-type": "application/octet-stream" }, body: input.Payload };
-      const { headers, body } = await sendDirect(target, request, abortSignal);
+      const { headers, body } = await sendSigned(target, request, abortSignal);
       return { Payload: body, FunctionError: headers["x-amz-function-error"]?.toString() };
     }
     const sdk = await loadLambdaSdk();

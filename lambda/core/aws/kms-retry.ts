@@ -1,14 +1,14 @@
 import { systemClock, type TimeLimit, withTimeout } from "../async/clock.js";
-import { MAX_JOINED, raceAttempts } from "../async/hedge.js";
-import { Turns } from "../async/semaphore.js";
+import { MAX_HEDGES, retry } from "../async/hedge.js";
+import { Semaphore } from "../async/semaphore.js";
 import { D1BrokerError } from "../errors.js";
 
-const PATIENCE_MS = 1000;
+const HEDGE_DELAY_MS = 1000;
 
 /** A call keeps its turn while it backs off, so a throttled key gets retries from this many calls and no more. */
 const MAX_CALLS = 64;
 
-const turnsByKey = new Map<string, Turns>();
+const semaphores = new Map<string, Semaphore>();
 
 export interface KmsCall extends Pick<TimeLimit, "timeoutMs" | "stage" | "signal"> {
   readonly keyArn: string;
@@ -17,14 +17,18 @@ export interface KmsCall extends Pick<TimeLimit, "timeoutMs" | "stage" | "signal
 }
 
 /** Repeats a request to KMS for as long as its failures may pass and there is time. A cardholder is waiting for it. */
-export function untilAnswered<T>(
+export function callKms<T>(
   { keyArn, explain, ...limit }: KmsCall,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const deadlineMs = systemClock.now() + limit.timeoutMs;
-  const turns = turnsByKey.get(keyArn) ?? new Turns(systemClock, MAX_CALLS);
-  turnsByKey.set(keyArn, turns);
-  const plan = { patienceMs: PATIENCE_MS, attempts: Number.POSITIVE_INFINITY, borrow: () => turns.lend(MAX_JOINED) };
+  const semaphore = semaphores.get(keyArn) ?? new Semaphore(systemClock, MAX_CALLS);
+  semaphores.set(keyArn, semaphore);
+  const plan = {
+    hedgeDelayMs: HEDGE_DELAY_MS,
+    attempts: Number.POSITIVE_INFINITY,
+    borrow: () => semaphore.tryAcquire(MAX_HEDGES),
+  };
   let last: D1BrokerError | undefined;
   let hasStarted = false;
   const attempt = (signal: AbortSignal) => {
@@ -46,6 +50,6 @@ export function untilAnswered<T>(
     });
   };
   return withTimeout(systemClock, { ...limit, service: "KMS", onTimeout }, (signal) =>
-    turns.run(deadlineMs, signal, () => raceAttempts(systemClock, plan, signal, attempt)),
+    semaphore.run(deadlineMs, signal, () => retry(systemClock, plan, signal, attempt)),
   );
 }

@@ -2,17 +2,17 @@ import type { KMSClient } from "@aws-sdk/client-kms";
 import { sdkClients } from "./keep-alive-agent.js";
 import { loadKmsSdk } from "./load-sdk.js";
 import { SIGN_DIGEST } from "./sdk-options.js";
-import { directTarget, fromBase64, sendJson } from "./sigv4-client.js";
+import { fromBase64, sendJson, sigV4Target } from "./sigv4-client.js";
 
 /** Uses a private key in KMS on some bytes, once, and throws as the SDK does. */
 export type KeyOperation = (keyArn: string, bytes: Buffer, signal: AbortSignal) => Promise<Uint8Array | undefined>;
 
-/** ECDH with another party's key, which is SPKI DER. It takes the same three ways to AWS as Invoke does. */
+/** ECDH with another party's key, which is SPKI DER. The client is chosen as in `invokeWith`. */
 export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
   const clientFor = sdkClients(given);
   return async (KeyId, PublicKey, abortSignal) => {
     const input = { KeyId, KeyAgreementAlgorithm: "ECDH" } as const;
-    const target = given ? undefined : directTarget("kms", KeyId);
+    const target = given ? undefined : sigV4Target("kms", KeyId);
     if (target) {
       const members = { ...input, PublicKey: PublicKey.toString("base64") };
       return fromBase64((await sendJson(target, "TrentService.DeriveSharedSecret", members, abortSignal)).SharedSecret);
@@ -23,11 +23,11 @@ export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOpera
   };
 }
 
-/** Signs a digest, and gives DER. It takes the same three ways to AWS as Invoke does. */
+/** Signs a digest, and returns DER. The client is chosen as in `invokeWith`. */
 export function signWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
   const clientFor = sdkClients(given);
   return async (KeyId, Message, abortSignal) => {
-    const target = given ? undefined : directTarget("kms", KeyId);
+    const target = given ? undefined : sigV4Target("kms", KeyId);
     if (target) {
       const members = { KeyId, Message: Message.toString("base64"), ...SIGN_DIGEST };
       return fromBase64((await sendJson(target, "TrentService.Sign", members, abortSignal)).Signature);

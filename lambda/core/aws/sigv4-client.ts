@@ -1,10 +1,11 @@
-// The short path to AWS: signed requests, for the plain case in which the SDK would add nothing but its loading time.
+// A minimal SigV4 client. Loading the AWS SDK is most of a cold start, so plain requests with static credentials skip
+// it.
 import { createHash } from "node:crypto";
 import aws4 from "aws4";
 import { isRecord, parseJson } from "../untrusted-input.js";
-import { keptAgent } from "./keep-alive-agent.js";
+import { trackRequest } from "./deferred-load.js";
+import { keepAliveAgent } from "./keep-alive-agent.js";
 import { regionOf } from "./sdk-options.js";
-import { departing } from "./while-waiting.js";
 
 const ENDPOINT_VARIABLES = {
   kms: "AWS_ENDPOINT_URL_KMS",
@@ -26,19 +27,19 @@ const ORDINARY_REGION = /^(?:us|us-gov|eu|ap|sa|ca|me|af|il|mx)-[a-z]+-\d+$/;
 /** As in the SDK, an error with a Date this far from the signature's corrects the clock. */
 const SKEW_MS = 300_000;
 
-export interface DirectTarget {
+export interface SigV4Target {
   readonly service: keyof typeof ENDPOINT_VARIABLES;
   readonly region: string;
   readonly endpoint: URL;
 }
 
-export interface DirectRequest {
+export interface SigV4Request {
   readonly path: string;
   readonly headers: Readonly<Record<string, string>>;
   readonly body: string;
 }
 
-export interface DirectReply {
+export interface SigV4Response {
   readonly status: number;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
   readonly body: Buffer;
@@ -52,7 +53,7 @@ type InvokeStore = Partial<
 let clockOffsetMs = 0;
 
 /** Where to send a request for a resource, or `undefined` if this is a case for the SDK. */
-export function directTarget(service: DirectTarget["service"], resource: string): DirectTarget | undefined {
+export function sigV4Target(service: SigV4Target["service"], resource: string): SigV4Target | undefined {
   const { env } = process;
   const region = regionOf(resource) ?? env.AWS_REGION ?? "";
   const stated = env[ENDPOINT_VARIABLES[service]] || env.AWS_ENDPOINT_URL;
@@ -79,7 +80,7 @@ function traceHeaders(): Record<string, string> {
   return Object.fromEntries(Object.entries(headers).filter((entry): entry is [string, string] => Boolean(entry[1])));
 }
 
-function sign({ service, region, endpoint }: DirectTarget, { path, headers, body }: DirectRequest) {
+function sign({ service, region, endpoint }: SigV4Target, { path, headers, body }: SigV4Request) {
   const {
     AWS_ACCESS_KEY_ID: accessKeyId = "",
     AWS_SECRET_ACCESS_KEY: secretAccessKey = "",
@@ -99,7 +100,7 @@ function sign({ service, region, endpoint }: DirectTarget, { path, headers, body
 }
 
 /** An error with the fields that the SDK's would have. */
-function serviceError({ status, headers, body }: DirectReply): Error {
+function serviceError({ status, headers, body }: SigV4Response): Error {
   const json = parseJson(body.toString());
   const fields = isRecord(json) ? json : {};
   const type = String(headers["x-amzn-errortype"] ?? fields.code ?? fields.__type ?? "Unknown");
@@ -113,11 +114,11 @@ function serviceError({ status, headers, body }: DirectReply): Error {
 }
 
 /** Sends one request, and throws as the SDK does. */
-export async function sendDirect(
-  target: DirectTarget,
-  request: DirectRequest,
+export async function sendSigned(
+  target: SigV4Target,
+  request: SigV4Request,
   signal: AbortSignal,
-): Promise<DirectReply> {
+): Promise<SigV4Response> {
   const module = target.endpoint.protocol === "https:" ? "node:https" : "node:http";
   const http = process.getBuiltinModule(module);
   const options = {
@@ -125,11 +126,11 @@ export async function sendDirect(
     path: request.path,
     // A tracer may rewrite the trace headers on the way out, so they are not signed.
     headers: { ...sign(target, request), ...traceHeaders() },
-    agent: keptAgent(module),
+    agent: keepAliveAgent(module),
     signal,
   };
-  const hasLeft = departing();
-  const reply = await new Promise<DirectReply>((resolve, reject) => {
+  const onSent = trackRequest();
+  const reply = await new Promise<SigV4Response>((resolve, reject) => {
     const chunks: Buffer[] = [];
     http
       .request(target.endpoint, options, (response) => {
@@ -138,18 +139,18 @@ export async function sendDirect(
         response.on("end", () => resolve({ status, headers, body: Buffer.concat(chunks) }));
       })
       .on("error", reject)
-      .on("finish", hasLeft)
-      .on("close", hasLeft)
+      .on("finish", onSent)
+      .on("close", onSent)
       .end(request.body);
   });
   if (reply.status >= 300) throw serviceError(reply);
   return reply;
 }
 
-/** Sends an operation of the AWS JSON protocol, and gives the members of its reply. */
-export async function sendJson(target: DirectTarget, operation: string, input: object, signal: AbortSignal) {
+/** Sends an operation of the AWS JSON protocol, and returns the members of its reply. */
+export async function sendJson(target: SigV4Target, operation: string, input: object, signal: AbortSignal) {
   const headers = { "content-type": "application/x-amz-json-1.1", "x-amz-target": operation };
-  const { body } = await sendDirect(target, { path: "/", headers, body: JSON.stringify(input) }, signal);
+  const { body } = await sendSigned(target, { path: "/", headers, body: JSON.stringify(input) }, signal);
   const json = parseJson(body.toString());
   if (isRecord(json)) return json;
   throw new SyntaxError("The reply is not JSON.");

@@ -3,10 +3,10 @@ import { isRecord, parseJson } from "../untrusted-input.js";
 import type { HttpReply } from "./connection.js";
 
 /**
- * How surely an answer means that the client certificate was refused. After a "certain" one, the request was not
- * carried out. Thales does not publish how a refusal shows, and common servers differ.
+ * How surely a response means that the client certificate was rejected. "certain" also means that the request was not
+ * carried out. Thales does not publish how a rejection shows, and common servers differ.
  */
-export type Refusal = "certain" | "likely" | "possible";
+export type RejectionConfidence = "certain" | "likely" | "possible";
 
 const ERROR_PAGE = /No required SSL certificate was sent|The SSL certificate error/i;
 
@@ -15,7 +15,7 @@ const NGINX_STATUSES = [495, 496];
 
 const MAX_PAGE_BYTES = 4096;
 
-export function refusalInReply({ status, body }: HttpReply): Refusal | undefined {
+export function rejectionInReply({ status, body }: HttpReply): RejectionConfidence | undefined {
   if (NGINX_STATUSES.includes(status)) return "certain";
   if (status !== 400 && status !== 403) return undefined;
   const text = body.toString("utf8", 0, MAX_PAGE_BYTES);
@@ -25,12 +25,12 @@ export function refusalInReply({ status, body }: HttpReply): Refusal | undefined
   return status === 403 && !(isRecord(json) && (json.error ?? json.errorCode)) ? "possible" : undefined;
 }
 
-/** Whether a reply can only have come from behind the check of the certificate. */
-export function provesCertificate(reply: HttpReply): boolean {
-  return reply.status < 500 && reply.status !== 400 && reply.status !== 401 && !refusalInReply(reply);
+/** Whether a reply shows that the server accepted the client certificate. */
+export function confirmsCertificate(reply: HttpReply): boolean {
+  return reply.status < 500 && reply.status !== 400 && reply.status !== 401 && !rejectionInReply(reply);
 }
 
-export function refusalInError({ code }: D1BrokerError): Refusal | undefined {
+export function rejectionInError({ code }: D1BrokerError): RejectionConfidence | undefined {
   if (code === "CLIENT_CERTIFICATE_REFUSED") return "certain";
   // A version of the secret brings its own serverCa, so another version may trust the server.
   return code === "D1_CONNECTION_CLOSED" || code === "SERVER_CERTIFICATE_UNTRUSTED" ? "likely" : undefined;

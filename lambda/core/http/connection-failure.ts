@@ -12,7 +12,7 @@ export interface FailureContext {
   readonly origin: string;
   readonly identity: Identity;
   readonly phase: Phase;
-  /** The stage to name once the connection stands. */
+  /** The stage to report once the connection is established. */
   readonly stage: D1ErrorStage;
 }
 
@@ -64,7 +64,7 @@ function explain(name: string, context: FailureContext): D1ErrorFields {
     : { code: "D1_UNREACHABLE", stage, reason: `The connection to ${origin} broke (${name}).` };
 }
 
-/** Turns a socket or TLS failure into an error that names its likely cause. */
+/** Semaphore a socket or TLS failure into an error that names its likely cause. */
 export function connectionFailure(error: unknown, context: FailureContext): D1BrokerError {
   if (error instanceof D1BrokerError) return error;
   const upstreamError = errorName(error);

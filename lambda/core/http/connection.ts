@@ -2,8 +2,8 @@ import type { Readable } from "node:stream";
 import type { Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
+import type { Endpoint } from "../network/endpoint.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
-import type { Route } from "./endpoint.js";
 import { type OpenSocket, openSocket } from "./open-socket.js";
 
 export type HttpHeaders = Readonly<Record<string, string | string[] | undefined>>;
@@ -27,8 +27,8 @@ export interface HttpReply {
   readonly body: Buffer;
 }
 
-/** A handshake that takes longer than this may be joined by another. */
-export const CONNECT_PATIENCE_MS = 1500;
+/** A TLS handshake that takes longer than this is hedged with a second one. */
+export const HANDSHAKE_HEDGE_DELAY_MS = 1500;
 
 /** One mTLS socket to D1, for one request at a time. It follows no redirect, repeats no request and never reconnects. */
 export class Connection {
@@ -58,8 +58,13 @@ export class Connection {
   }
 
   /** `Undici` is undici's `Client`. It is passed in, so that a caller can choose when to load it. */
-  static async open(Undici: typeof Client, route: Route, identity: Identity, signal: AbortSignal): Promise<Connection> {
-    return new Connection(route.origin, identity, await openSocket(route, identity, signal), Undici);
+  static async open(
+    Undici: typeof Client,
+    endpoint: Endpoint,
+    identity: Identity,
+    signal: AbortSignal,
+  ): Promise<Connection> {
+    return new Connection(endpoint.origin, identity, await openSocket(endpoint, identity, signal), Undici);
   }
 
   get isOpen(): boolean {

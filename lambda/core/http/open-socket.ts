@@ -2,8 +2,8 @@ import net from "node:net";
 import tls, { type TLSSocket } from "node:tls";
 import type { Identity } from "../identity/identity.js";
 import { secureContextOf } from "../identity/secure-context.js";
+import { type Endpoint, socketHost } from "../network/endpoint.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
-import { type Route, socketHost } from "./endpoint.js";
 
 export interface OpenSocket {
   readonly socket: TLSSocket;
@@ -11,12 +11,12 @@ export interface OpenSocket {
   firstError?: Error;
 }
 
-/** Connects to D1 and shakes hands. Nothing of a request is sent, so this is always safe to repeat. */
-export async function openSocket({ origin, proxy }: Route, identity: Identity, signal: AbortSignal) {
+/** Connects to D1 and completes the TLS handshake. No request is sent, so this is always safe to repeat. */
+export async function openSocket({ origin, proxy }: Endpoint, identity: Identity, signal: AbortSignal) {
   const url = new URL(origin);
   const host = socketHost(url);
   const secureContext = secureContextOf(identity);
-  const tunnel = proxy && (await (await import("./proxy-tunnel.js")).openTunnel(proxy, url, signal));
+  const tunnel = proxy && (await (await import("../network/proxy-tunnel.js")).openTunnel(proxy, url, signal));
 
   // TLS must open its own socket: Node replaces a connecting socket's handle when it goes on to a name's next address.
   const socket = tls.connect({

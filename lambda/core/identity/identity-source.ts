@@ -1,5 +1,5 @@
 import type { Clock } from "../async/clock.js";
-import { withAttempts } from "../async/hedge.js";
+import { hedge } from "../async/hedge.js";
 import { classifyAwsFailure } from "../aws/failure.js";
 import { D1BrokerError } from "../errors.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
@@ -26,7 +26,7 @@ export type SecretReader = (input: VersionSelector & { SecretId: string }, signa
 /** With an identity to fall back on, nobody waits longer than this for the secret. */
 export const FALLBACK_READ_MS = 1000;
 
-const PATIENCE_MS = 1000;
+const HEDGE_DELAY_MS = 1000;
 
 /** The current version, the one before it, and a trial. */
 const KEPT_VERSIONS = 3;
@@ -43,7 +43,7 @@ function readFailure(secretId: string, error: unknown): D1BrokerError {
   });
 }
 
-/** Reads identities from the secret. A version never changes, so it gives the same object again. */
+/** Reads identities from the secret. A version never changes, so it returns the same object again. */
 export class IdentitySource {
   readonly #readSecret: SecretReader;
   readonly #secretId: string;
@@ -67,11 +67,11 @@ export class IdentitySource {
   }
 
   fetch(version: VersionSelector, timeoutMs: number, signal?: AbortSignal): Promise<SecretValue> {
-    const patienceMs = Math.min(PATIENCE_MS, timeoutMs / 2);
-    const limit = { timeoutMs, patienceMs, signal, stage: "secret", service: "Secrets Manager" } as const;
+    const hedgeDelayMs = Math.min(HEDGE_DELAY_MS, timeoutMs / 2);
+    const limit = { timeoutMs, hedgeDelayMs, signal, stage: "secret", service: "Secrets Manager" } as const;
     // AWS defaults to the current version, but not every emulator of it does.
     const selector = version.VersionId ? version : { VersionStage: STAGE.live, ...version };
-    return withAttempts(this.#clock, limit, (limited) =>
+    return hedge(this.#clock, limit, (limited) =>
       this.#readSecret({ SecretId: this.#secretId, ...selector }, limited).catch((error: unknown) => {
         throw readFailure(this.#secretId, error);
       }),
@@ -82,7 +82,7 @@ export class IdentitySource {
     const known = this.known(versionId);
     if (known) return known;
     const identity = { ...(await readIdentity(SecretString ?? SecretBinary ?? "", this.#clock.now())), versionId };
-    // A key that TLS refuses is found here, where another version can still stand in.
+    // Fail here on a key that TLS refuses, while the caller can still fall back on another version.
     secureContextOf(identity);
     this.#parsed = [identity, ...this.#parsed].slice(0, KEPT_VERSIONS);
     return identity;

@@ -85,7 +85,7 @@ function findIssuers(leaf: X509Certificate, candidates: readonly X509Certificate
   for (let last = leaf; chain.length <= MAX_ISSUERS && !last.checkIssued(last); ) {
     const subject = last;
     const issuer = candidates.find((candidate) => !chain.includes(candidate) && isIssuedBy(subject, candidate));
-    // A lapsed cross-certificate often tops a chain. The server has its own copy of the root, and needs none.
+    // A chain often ends in an expired cross-certificate. The server has its own copy of the root, so it is left out.
     if (!issuer || (chain.length > 1 && !isCurrent(issuer, nowMs))) break;
     chain.push(issuer);
     last = issuer;
@@ -93,7 +93,7 @@ function findIssuers(leaf: X509Certificate, candidates: readonly X509Certificate
   return chain.slice(1);
 }
 
-function explainGap({ keys, certificates, others }: Contents): D1BrokerError {
+function explainMissingPart({ keys, certificates, others }: Contents): D1BrokerError {
   const found = others.length ? ` Found instead: ${[...new Set(others)].join(", ")}.` : "";
   const [certificate] = certificates.toSorted((a, b) => Number(a.ca) - Number(b.ca));
   if (!certificate && keys.length) {
@@ -127,7 +127,7 @@ export function assembleIdentity(contents: Contents, nowMs: number): Identity {
     assertCurrent(leaf, nowMs);
     return { key, leaf, issuers: findIssuers(leaf, certificates, nowMs), serverCas: contents.serverCas };
   }
-  throw contents.faults[0] ?? explainGap(contents);
+  throw contents.faults[0] ?? explainMissingPart(contents);
 }
 
 /** Reads the identity in a secret's value. */

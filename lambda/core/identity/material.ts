@@ -36,7 +36,7 @@ export function damaged(what: string): D1BrokerError {
 }
 
 /** Throws for a damaged certificate. Its fields are parsed on first use, so it would otherwise fail later and less clearly. */
-export function checkWhole(certificate: X509Certificate): X509Certificate {
+export function assertParses(certificate: X509Certificate): X509Certificate {
   const dates = Date.parse(certificate.validFrom) + Date.parse(certificate.validTo);
   if (certificate.publicKey && !Number.isNaN(dates)) return certificate;
   throw damaged("A certificate");

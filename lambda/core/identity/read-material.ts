@@ -1,17 +1,17 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { isRecord, parseJson } from "../untrusted-input.js";
-import { type Contents, checkWhole, emptyMaterial, invalidIdentity, MAX_INPUT_BYTES } from "./material.js";
+import { assertParses, type Contents, emptyMaterial, invalidIdentity, MAX_INPUT_BYTES } from "./material.js";
 
 /** Certificates in exactly the PEM that Node writes, with nothing around them. */
 function readCertificates(pem: unknown): X509Certificate[] {
   const certificates = String(pem)
     .split(/(?=-----BEGIN )/)
-    .map((block) => checkWhole(new X509Certificate(block)));
+    .map((block) => assertParses(new X509Certificate(block)));
   if (certificates.join("") !== pem) throw new TypeError("Not the stored form");
   return certificates;
 }
 
-/** Reads the form that `cert import` writes, or gives `undefined` for anything that differs from it. */
+/** Reads the form that `cert import` writes, or returns `undefined` for anything that differs from it. */
 function readStoredForm(text: string): Contents | undefined {
   const json = parseJson(text);
   const { cert, key, serverCa, ...more } = isRecord(json) ? json : {};

@@ -1,16 +1,16 @@
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { sdkClients } from "../aws/keep-alive-agent.js";
 import { loadSecretsManagerSdk } from "../aws/load-sdk.js";
-import { directTarget, fromBase64, sendJson } from "../aws/sigv4-client.js";
+import { fromBase64, sendJson, sigV4Target } from "../aws/sigv4-client.js";
 import type { SecretReader } from "./identity-source.js";
 
 const text = (member: unknown) => (typeof member === "string" ? member : undefined);
 
-/** GetSecretValue, through a client that was passed in, or else by the short path, or else through the SDK. */
+/** Uses the SDK client that was passed in, or else the SigV4 client where it applies, or else a default SDK client. */
 export function readSecretWith(given: Pick<SecretsManagerClient, "send"> | undefined): SecretReader {
   const clientFor = sdkClients(given);
   return async (input, abortSignal) => {
-    const target = given ? undefined : directTarget("secretsmanager", input.SecretId);
+    const target = given ? undefined : sigV4Target("secretsmanager", input.SecretId);
     if (target) {
       const { VersionId, SecretString, SecretBinary } = await sendJson(
         target,

@@ -5,7 +5,7 @@ function encode(json: object): string {
   return Buffer.from(JSON.stringify(json)).toString("base64url");
 }
 
-/** Builds an ES256 JWT. `sign` gets its SHA-256 digest, and gives the signature as DER. */
+/** Builds an ES256 JWT. `sign` gets its SHA-256 digest, and returns the signature as DER. */
 export async function signJwt(
   kid: string,
   claims: object,

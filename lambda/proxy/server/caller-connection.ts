@@ -1,7 +1,7 @@
 import { STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import type { D1BrokerError } from "../../core/errors.js";
-import { failureAnswer } from "../failures.js";
+import { errorResponse } from "../failures.js";
 
 const connections = new WeakMap<Duplex, CallerConnection>();
 
@@ -31,7 +31,7 @@ export class CallerConnection {
     this.#calls++;
   }
 
-  callAnswered(): void {
+  callEnded(): void {
     if (--this.#calls === 0 && this.#refusal) this.refuse(this.#refusal);
   }
 
@@ -39,7 +39,7 @@ export class CallerConnection {
   refuse(error: D1BrokerError): void {
     this.#refusal = error;
     if (this.#calls > 0 || this.#socket.writableEnded) return;
-    const { status, headers, body } = failureAnswer(error, false);
+    const { status, headers, body } = errorResponse(error, false);
     const lines = Object.entries({ ...headers, connection: "close" }).map(([name, value]) => `${name}: ${value}\r\n`);
     const text = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join("")}\r\n${body}`;
     this.#socket.end(text, () => this.#socket.destroy());

@@ -2,14 +2,14 @@ import { timingSafeEqual } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { invalidRequest } from "../../core/protocol.js";
 import { MAX_PROXY_CALL_MS } from "../../core/proxy-contract.js";
-import { Refusal } from "../failures.js";
+import { HttpError } from "../failures.js";
 import { TIMEOUT_HEADER } from "../headers.js";
 import { MAX_TOKEN_LENGTH } from "./settings.js";
 
 const MAX_BODY_BYTES = 1024 * 1024;
 const NO_BODY = Buffer.alloc(0);
 
-/** Gives a check of a request's token. It always compares the same number of bytes, so its time says nothing. */
+/** Returns a check of a request's token. It always compares the same number of bytes, so its time says nothing. */
 export function tokenCheck(token: string): (request: IncomingMessage) => void {
   const [expected, given] = [Buffer.alloc(MAX_TOKEN_LENGTH + 1), Buffer.alloc(MAX_TOKEN_LENGTH + 1)];
   expected.write(token, "latin1");
@@ -17,7 +17,7 @@ export function tokenCheck(token: string): (request: IncomingMessage) => void {
     // No header can hold a zero byte, so the padding cannot be mistaken for a part of the token.
     given.fill(0).write(/^bearer +(.*)$/i.exec(headers.authorization ?? "")?.[1] ?? "", "latin1");
     if (timingSafeEqual(given, expected)) return;
-    throw new Refusal(
+    throw new HttpError(
       401,
       "The request does not have the proxy's token.",
       "Send D1_PROXY_TOKEN as Authorization: Bearer.",
@@ -35,7 +35,7 @@ export function statedTimeoutMs({ headers }: IncomingMessage): number | undefine
 
 /** Reads the body whole, so that a request can go again after a 401. Past the limit, the rest is thrown away. */
 export function readBody(request: IncomingMessage): Promise<Buffer> | Buffer {
-  const tooLarge = () => new Refusal(413, "The body is over 1 MiB.", "Send less. D1's APIs take small JSON bodies.");
+  const tooLarge = () => new HttpError(413, "The body is over 1 MiB.", "Send less. D1's APIs take small JSON bodies.");
   const length = Number(request.headers["content-length"] ?? 0);
   if (length > MAX_BODY_BYTES) throw tooLarge();
   const coding = request.headers["transfer-encoding"]?.toLowerCase();

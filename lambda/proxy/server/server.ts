@@ -7,9 +7,9 @@ import { CORRELATION_ID_PATTERN } from "../../core/environments.js";
 import { asBrokerError, D1BrokerError } from "../../core/errors.js";
 import { invalidRequest } from "../../core/protocol.js";
 import { errorName } from "../../core/untrusted-input.js";
-import { failureAnswer, Refusal } from "../failures.js";
+import { errorResponse, HttpError } from "../failures.js";
 import { endToEnd } from "../headers.js";
-import { type Answer, jsonAnswer } from "../messages.js";
+import { jsonResponse, type ProxyResponse } from "../messages.js";
 import type { Router } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
 import { readBody, statedTimeoutMs, tokenCheck } from "./read-request.js";
@@ -39,7 +39,7 @@ export interface ServerParts {
 }
 
 function unreadable(name: string): D1BrokerError {
-  if (name === "HPE_HEADER_OVERFLOW") return new Refusal(431, "The headers are over 16 KiB.", "Send fewer.");
+  if (name === "HPE_HEADER_OVERFLOW") return new HttpError(431, "The headers are over 16 KiB.", "Send fewer.");
   // Node's own answer would be 408, after which OkHttp sends again.
   if (name === "ERR_HTTP_REQUEST_TIMEOUT") {
     return invalidRequest("The request came too slowly.", "Send its headers within 5 s, and all of it within 10 s.");
@@ -54,7 +54,7 @@ function busy(reason: string): D1BrokerError {
   return new D1BrokerError({ code: "PROXY_BUSY", stage: "request", reason: `${reason} Nothing was sent to D1.` });
 }
 
-function write(response: ServerResponse, { status, headers, body }: Answer): void {
+function write(response: ServerResponse, { status, headers, body }: ProxyResponse): void {
   const { socket } = response;
   if (socket && body && body.length > UNBUFFERED_BYTES) {
     // A caller that has stopped reading must not keep its place, or hold up a stop.
@@ -95,7 +95,7 @@ export class ProxyServer {
     });
   }
 
-  /** Gives the port. */
+  /** Returns the port. */
   async listen(port: number): Promise<number> {
     await once(this.#server.listen({ port, host: HOST, backlog: 2 * MAX_CALLS }), "listening");
     return (this.#server.address() as AddressInfo).port;
@@ -111,7 +111,7 @@ export class ProxyServer {
     });
   }
 
-  /** Counts a call until its answer has left, or its caller has. It gives what to call when the request has been read. */
+  /** Counts a call until its answer has left, or its caller has. It returns what to call when the request has been read. */
   #admit(connection: CallerConnection, response: ServerResponse): () => void {
     if (this.#onIdle) throw busy("The proxy is stopping.");
     if (this.#calls >= MAX_CALLS) throw busy(`The proxy has ${MAX_CALLS} calls under way.`);
@@ -120,7 +120,7 @@ export class ProxyServer {
     const end = () => {
       stopListening();
       response.off("finish", end);
-      if (hasBegun) connection.callAnswered();
+      if (hasBegun) connection.callEnded();
       if (--this.#calls === 0) this.#onIdle?.();
     };
     const stopListening = onAbort(connection.signal, end);
@@ -135,7 +135,7 @@ export class ProxyServer {
     const { method = "", url: target = "" } = request;
     const [path = ""] = target.split("?", 1);
     if (path === HEALTH_PATH && /^(?:GET|HEAD)$/.test(method) && !this.#onIdle) {
-      return write(response, jsonAnswer(200, { status: "ok" }));
+      return write(response, jsonResponse(200, { status: "ok" }));
     }
     const startMs = performance.now();
     const connection = CallerConnection.of(request.socket);
@@ -160,8 +160,8 @@ export class ProxyServer {
       const timeoutMs = statedMs && statedMs - (performance.now() - startMs);
       write(response, await route({ method, target, headers, body, timeoutMs, signal, progress }));
     } catch (thrown) {
-      const error = thrown instanceof Refusal ? thrown : asBrokerError(thrown, "request");
-      const answer = failureAnswer(error, progress.sends > 0, correlationId);
+      const error = thrown instanceof HttpError ? thrown : asBrokerError(thrown, "request");
+      const answer = errorResponse(error, progress.sends > 0, correlationId);
       // The reason for a caller's mistake may name a part of its request.
       failure = signal.aborted
         ? { code: "ABORTED" }

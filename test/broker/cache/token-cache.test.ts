@@ -105,10 +105,10 @@ describe("timing", () => {
     const { clock, call, counts } = await start();
     for (let second = 0; second < 3600; second++) {
       if (second % (minutes * 60) === 0) await call(REFRESH);
-      const askedAtMs = clock.now();
+      const invokedAtMs = clock.now();
       const token = await call();
-      expect(clock.now()).toBe(askedAtMs);
-      expect(Date.parse(token.expiresAt) - askedAtMs).toBeGreaterThanOrEqual(MINUTE);
+      expect(clock.now()).toBe(invokedAtMs);
+      expect(Date.parse(token.expiresAt) - invokedAtMs).toBeGreaterThanOrEqual(MINUTE);
       clock.jump(1000);
     }
     expect(counts.d1).toBeGreaterThanOrEqual(4);

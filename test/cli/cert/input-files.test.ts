@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { afterAll, expect, test, vi } from "vitest";
 import { readFiles } from "../../../infra/cli/cert/input-files.js";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
-import { Unlocker } from "../../../lambda/core/identity/formats/unlocker.js";
+import { PassphraseContext } from "../../../lambda/core/identity/formats/passphrase.js";
 import { readIdentity } from "../../../lambda/core/identity/identity.js";
 import { openssl } from "../../support/openssl.js";
 import { failure } from "../../support/stack.js";
@@ -109,7 +109,7 @@ test.each([
 test("2,400,000 rounds are read, and 5,700,000 refused before any is done", async () => {
   const options = { passphraseFile: save("pass", "secret") };
   expect((await read(pfx("-iter 1200000 -nomaciter -passout pass:secret"), options)).keys).toHaveLength(1);
-  const spend = vi.spyOn(Unlocker.prototype, "spend");
+  const spend = vi.spyOn(PassphraseContext.prototype, "spend");
   expect((await failure(read(pfx("-iter 1900000 -passout pass:secret"), options))).reason).toContain("rounds");
   expect(spend).not.toHaveBeenCalled();
 });

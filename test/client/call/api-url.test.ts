@@ -36,7 +36,7 @@ test.each(["/cards/a..b", "/cards/..a/...", "/cards?from=../x", "/cards/a%2Fb", 
 
 const id = fc.string({ unit: fc.constantFrom(..."./\\?#%;a \t\n&=é", "..", "%2e", "%2f"), maxLength: 6 });
 
-test("no id, however it is joined in, climbs out of its place", () => {
+test("no id, however it is inserted, leads to path traversal", () => {
   const staysInside = (value) => {
     try {
       return resolveUrl(ORIGIN, `/cards/${value}`).pathname.startsWith("/cards/");

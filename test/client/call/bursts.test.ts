@@ -41,7 +41,7 @@ test("calls that wait take the token that the calls ahead have got", async () =>
   expect([await burst(100), emulator.counts]).toMatchObject([[200], { apiCalls: 104, invocations: 2 }]);
 });
 
-test("handshakes that only wait in a queue are joined by one call at a time", async () => {
+test("handshakes that only wait in a queue are hedged by one call at a time", async () => {
   const { burst, front } = await start(slowBy(1900));
   expect(await burst(40)).toEqual([200]);
   expect(front.opened).toBeLessThan(48);
@@ -52,7 +52,7 @@ test("handshakes that are lost in a burst give way to connections that have beco
   expect([await burst(40), front.opened]).toEqual([[200], 40]);
 });
 
-test("a lost handshake that there was no room to join is made again", async () => {
+test("a lost handshake that there was no budget to hedge is made again", async () => {
   const { d1, burst, front } = await start((_, number) => number === 1 && delay(60_000, 0, { ref: false }), {
     maxConnections: 1,
   });
@@ -65,7 +65,7 @@ test("a lost handshake that there was no room to join is made again", async () =
   expect([await calls, front.opened]).toEqual([[200], 2]);
 });
 
-test("the broker keeps a slow handshake when the one that joins it fails", async () => {
+test("the broker keeps a slow handshake when its hedge fails", async () => {
   const { redeploy, invoke, front } = await start((socket, number) => (number === 1 ? delay(1800) : socket.destroy()));
   await redeploy({ D1_BASE_URL: front.direct });
   expect((await invoke()).tokenType).toBe("Bearer");

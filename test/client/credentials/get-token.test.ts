@@ -82,7 +82,7 @@ test("one caller's abort does not fail the others", async () => {
   await expect(d1.getToken({ signal: controller.signal })).rejects.toBe("gave up");
 });
 
-test("an invocation that everyone gave up on, or that sat through a freeze, is not joined", async () => {
+test("an invocation that everyone gave up on, or that sat through a freeze, is not shared", async () => {
   const { client, emulator } = await startStack();
   const controller = new AbortController();
   const sent = [];

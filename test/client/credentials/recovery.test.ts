@@ -81,7 +81,7 @@ describe("after a cut-over while the token endpoint is down", () => {
     expect([await calls(3), d1.presented.at(-1)]).toEqual([[403, 200, 200], "1"]);
   });
 
-  test("a stand-in gives way to the named version when the token turns out to be bound to that", async () => {
+  test("a fallback gives way to the named version when the token turns out to be bound to that", async () => {
     const { calls, refused } = await startCutOver("close", { bound: true });
     await calls(1);
     refused.clear();
@@ -89,7 +89,7 @@ describe("after a cut-over while the token endpoint is down", () => {
   });
 });
 
-test("a call whose guess fails asks the broker too, so that the next call has the right version", async () => {
+test("a call whose candidate certificate fails asks the broker too, so that the next call has the right version", async () => {
   const { calls, versions, refused, faults } = await start();
   versions.push("2", "3");
   refused.set("1", "close").set("3", "close");
@@ -128,7 +128,7 @@ test("a cold broker falls back to the version that the table's token was got wit
   expect((await clock.run(environment()())).secretVersionId).toBe("1");
 });
 
-test("bursts after a cut-over all go on with the version that one of their calls has proven", async () => {
+test("bursts after a cut-over all go on with the version that one of their calls has confirmed", async () => {
   const { d1, clock, versions, refused, faults } = await start();
   versions.push("2");
   refused.set("1", "close");

@@ -11,7 +11,7 @@ import { classifyAwsFailure } from "../../../lambda/core/aws/failure.js";
 import { invokeWith } from "../../../lambda/core/aws/invoke.js";
 import { deriveWith, signWith } from "../../../lambda/core/aws/kms.js";
 import { sdkOptions } from "../../../lambda/core/aws/sdk-options.js";
-import { directTarget } from "../../../lambda/core/aws/sigv4-client.js";
+import { sigV4Target } from "../../../lambda/core/aws/sigv4-client.js";
 import { readSecretWith } from "../../../lambda/core/identity/read-secret.js";
 import { startStack } from "../../support/stack.js";
 
@@ -26,7 +26,7 @@ function setVariables(variables) {
   for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
 }
 
-/** Each call, by the short path and by the SDK. */
+/** Each call, by the SigV4 client and by the SDK. */
 const CALLS = {
   kms: (bySdk) => {
     const derive = deriveWith(bySdk && new KMSClient(sdkOptions(KEY)));
@@ -155,7 +155,7 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
     "the host in %s is the SDK's",
     async (region) => {
       setVariables({ AWS_ENDPOINT_URL: undefined, AWS_REGION: region, AWS_LAMBDA_FUNCTION_NAME: "caller" });
-      // The handler stands in for the network, so nothing is sent.
+      // The handler replaces the network, so nothing is sent.
       const options = {
         maxAttempts: 1,
         requestHandler: { handle: (request) => Promise.reject(Object.assign(new Error(), { request })) },
@@ -167,7 +167,7 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
       }[service]();
       const { request } = await sending.catch((error) => error);
       setVariables({ AWS_CONFIG_FILE: undefined });
-      expect(directTarget(service, "name").endpoint.origin).toBe(`${request.protocol}//${request.hostname}`);
+      expect(sigV4Target(service, "name").endpoint.origin).toBe(`${request.protocol}//${request.hostname}`);
     },
   );
 });
@@ -185,9 +185,9 @@ test.each([
   { AWS_ENDPOINT_URL_LAMBDA: "http://127.0.0.1:1/base" },
   { AWS_ENDPOINT_URL: undefined, AWS_CONFIG_FILE: undefined },
 ])("%o is left to the SDK", (variables) => {
-  expect(directTarget("lambda", "name")).toBeDefined();
+  expect(sigV4Target("lambda", "name")).toBeDefined();
   setVariables(variables);
-  expect(directTarget("lambda", "name")).toBeUndefined();
+  expect(sigV4Target("lambda", "name")).toBeUndefined();
 });
 
 test.each([

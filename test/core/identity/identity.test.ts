@@ -196,13 +196,13 @@ describe("names the cause, and shows no key material", () => {
       "a wrong passphrase",
       json({ cert, key: encryptedKey, passphrase: "no" }),
       "IDENTITY_INVALID",
-      "passphrase does not open",
+      "passphrase does not decrypt",
     ],
     [
       "PKCS#12's wrong passphrase",
       json({ pfx: base64(modernPfx), passphrase: "no" }),
       "IDENTITY_INVALID",
-      "passphrase does not open",
+      "passphrase does not decrypt",
     ],
     [
       "RC2",

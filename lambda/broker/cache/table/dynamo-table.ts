@@ -5,7 +5,7 @@ import { sdkOptions } from "../../../core/aws/sdk-options.js";
 import { errorName } from "../../../core/untrusted-input.js";
 import type { TokenTable } from "./shared-cache.js";
 
-/** TTL only tidies up after a broker that is gone. Expiry is checked in code, because TTL deletes late. */
+/** The TTL only removes the item of a deleted broker. Token expiry is checked in code, because TTL deletes late. */
 const TTL_SECONDS = 86_400;
 
 export function dynamoTable(

@@ -4,7 +4,7 @@ import { D1BrokerError } from "../../../core/errors.js";
 import { errorName } from "../../../core/untrusted-input.js";
 import type { Call } from "../../shared/call.js";
 import type { Telemetry } from "../../shared/telemetry.js";
-import { type Decision, decide, type Need } from "../decision.js";
+import { type Decision, decide, type TokenDemand } from "../decision.js";
 import { merge, type RenewalState, withRejection } from "../renewal-state.js";
 import { decodeItem, encodeItem, type SharedItem } from "./shared-item.js";
 
@@ -27,15 +27,15 @@ export interface SharedCacheParts {
   readonly telemetry: Telemetry;
 }
 
-/** What an environment knows after asking the table, and what it is to do. */
-export interface Turn {
+/** The local state merged with the table's, and the decision that follows from it. */
+export interface SharedDecision {
   readonly state: RenewalState;
   readonly decision: Decision;
 }
 
 const LEASE_MS = 4000;
 
-/** A cold environment's first call is slow through no fault of the table, and giving up on it costs an exchange. */
+/** Generous, because a cold environment's first request is slow, and a timeout costs an extra token exchange. */
 const TABLE_TIMEOUT_MS = 2000;
 
 /** Waiters ask less and less often, so that a burst of them does not crowd out the renewer. */
@@ -44,16 +44,18 @@ const MAX_POLL_MS = 600;
 
 const PUBLISH_ATTEMPTS = 4;
 
-/** A renewal that hung leaves no time. Its failure is still worth sharing, and the deadline has this much slack. */
+/**
+ * A renewal that hung uses up the deadline. Its failure is still published, in half of the time reserved for the reply.
+ */
 const PUBLISH_SLACK_MS = 250;
 
-/** After a failure the table is left alone for this long, so that it does not slow every call. */
-const REST_MS = 10_000;
+/** Circuit breaker: after a failure the table is skipped for this long, so that it does not slow every invocation. */
+const CIRCUIT_OPEN_MS = 10_000;
 
-/** The share of a call's time that may go on the table. The rest is kept for renewing alone. */
+/** The share of an invocation's time that may be spent on the table. The rest is kept for renewing without it. */
 const WAITING_SHARE = 0.65;
 
-/** Lets execution environments share one token and one back-off. Whatever fails here, the caller goes on alone. */
+/** Lets execution environments share one token and one back-off. If the table fails, each works without it. */
 export class SharedCache {
   readonly #parts: SharedCacheParts;
   readonly #holder = randomUUID();
@@ -64,17 +66,20 @@ export class SharedCache {
     this.#parts = parts;
   }
 
-  /** Decides with what the fleet knows. "renew" comes with the lease, unless the table failed or took too long. */
-  async awaitTurn(known: RenewalState, need: Need, call: Call): Promise<Turn> {
+  /**
+   * Decides from the shared state, and waits while another environment holds the lease. "renew" means that this one has
+   * taken the lease, or that the table failed or took too long.
+   */
+  async decideOrWait(known: RenewalState, demand: TokenDemand, call: Call): Promise<SharedDecision> {
     const { clock } = this.#parts;
     const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
     let state = known;
-    const decision = await this.#guarded(call, async (): Promise<Decision | undefined> => {
+    const decision = await this.#withCircuitBreaker(call, async (): Promise<Decision | undefined> => {
       for (let pollMs = FIRST_POLL_MS; clock.now() + MAX_POLL_MS < stopAtMs; ) {
         const { item, write } = await this.#read(call, stopAtMs);
-        state = withRejection(merge(state, item.state), need.rejection);
+        state = withRejection(merge(state, item.state), demand.rejection);
         const nowMs = clock.now();
-        const next = decide(state, need, nowMs);
+        const next = decide(state, demand, nowMs);
         const { lease } = item;
         const taken = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
 
@@ -85,25 +90,25 @@ export class SharedCache {
         const unreported = state.token?.rejected && !item.state.token?.rejected;
         if (unreported && !(await write({ state, lease }))) continue;
         if (next.action !== "renew") return next;
-        if (next.fallback && next.fallback.sha256 !== need.rejection?.sha256)
+        if (next.fallback && next.fallback.sha256 !== demand.rejection?.sha256)
           return { action: "serve", token: next.fallback };
         await sleep(clock, (pollMs * (1 + clock.jitter())) / 2);
         pollMs = Math.min(pollMs * 2, MAX_POLL_MS);
       }
       return undefined;
     });
-    return { state, decision: decision ?? decide(state, need, clock.now()) };
+    return { state, decision: decision ?? decide(state, demand, clock.now()) };
   }
 
-  /** What the fleet knows, if the table answers. */
+  /** The shared state, if the table answers. */
   peek(call: Call): Promise<RenewalState | undefined> {
-    return this.#guarded(call, async () => (await this.#read(call, call.deadlineMs)).item.state);
+    return this.#withCircuitBreaker(call, async () => (await this.#read(call, call.deadlineMs)).item.state);
   }
 
-  /** Stores the result of a renewal and gives up the lease. */
+  /** Stores the result of a renewal and returns up the lease. */
   async publish(state: RenewalState, call: Call): Promise<void> {
     const stopAtMs = call.deadlineMs + PUBLISH_SLACK_MS;
-    await this.#guarded(call, async () => {
+    await this.#withCircuitBreaker(call, async () => {
       for (let attempt = 0; attempt < PUBLISH_ATTEMPTS; attempt++) {
         const { item, write } = await this.#read(call, stopAtMs);
         const lease = item.lease?.holder === this.#holder ? undefined : item.lease;
@@ -126,24 +131,24 @@ export class SharedCache {
     if (decoded === "newer") {
       throw new D1BrokerError({ code: "INTERNAL", stage: "cache", reason: "The item is in a later release's format." });
     }
-    if (decoded === "corrupt") this.#complain(call, "The item is corrupt and will be replaced.");
+    if (decoded === "corrupt") this.#reportFailure(call, "The item is corrupt and will be replaced.");
     const item: SharedItem = decoded === "corrupt" ? { state: {} } : decoded;
     return { item, write: (next: SharedItem) => limited((signal) => row.replace(encodeItem(id, next), signal)) };
   }
 
-  async #guarded<T>(call: Call, work: () => Promise<T>): Promise<T | undefined> {
+  async #withCircuitBreaker<T>(call: Call, work: () => Promise<T>): Promise<T | undefined> {
     const { clock } = this.#parts;
-    if (isWithin(clock.now(), this.#failedAtMs, REST_MS)) return undefined;
+    if (isWithin(clock.now(), this.#failedAtMs, CIRCUIT_OPEN_MS)) return undefined;
     try {
       return await work();
     } catch (error) {
       this.#failedAtMs = clock.now();
-      this.#complain(call, error instanceof D1BrokerError ? error.reason : errorName(error));
+      this.#reportFailure(call, error instanceof D1BrokerError ? error.reason : errorName(error));
       return undefined;
     }
   }
 
-  #complain(call: Call, reason: string): void {
+  #reportFailure(call: Call, reason: string): void {
     this.#parts.telemetry.metric("SharedCacheFailures");
     this.#parts.telemetry.log("warn", "shared cache failed", call, { reason });
   }

@@ -3,12 +3,12 @@ import { readError } from "../../../core/errors.js";
 import { isVersionId } from "../../../core/protocol.js";
 import type { BrokerSettings } from "../../../core/settings.js";
 import { isRecord, parseJson } from "../../../core/untrusted-input.js";
-import { type HeldToken, MAX_LIFETIME_MS } from "../../shared/held-token.js";
+import { type CachedToken, MAX_LIFETIME_MS } from "../../shared/cached-token.js";
 import type { RememberedFailure, RenewalState } from "../renewal-state.js";
 
 const FORMAT_VERSION = 1;
 
-/** A time further ahead than this is damage, and would otherwise win every merge. */
+/** A timestamp further ahead than this is corrupt, and would otherwise win every merge. */
 const MAX_FUTURE_MS = 5000;
 
 /** The right to renew, which lapses by itself if its holder dies. */
@@ -17,13 +17,13 @@ export interface Lease {
   readonly atMs: number;
 }
 
-/** What the fleet shares. */
+/** The state that execution environments share. */
 export interface SharedItem {
   readonly state: RenewalState;
   readonly lease?: Lease;
 }
 
-/** The item's key. It stands in the content too, so an item copied under another key is not used. */
+/** The item's key. The content repeats it, so an item copied under another key is not used. */
 export function itemId({ environment, issuerId, subject, origin }: BrokerSettings): string {
   return [environment, issuerId, subject, origin].map(encodeURIComponent).join("#");
 }
@@ -37,7 +37,7 @@ function isPast(value: unknown, nowMs: number): value is number {
   return typeof value === "number" && value <= nowMs + MAX_FUTURE_MS;
 }
 
-function decodeToken(value: unknown, nowMs: number): HeldToken | undefined {
+function decodeToken(value: unknown, nowMs: number): CachedToken | undefined {
   if (!isRecord(value)) return undefined;
   const { accessToken, sha256, expiresAtMs, lifetimeMs, scope, kid, rejected, secretVersionId } = value;
   if (!isAccessToken(accessToken) || sha256 !== tokenSha256(accessToken)) return undefined;

@@ -2,8 +2,8 @@ import { D1BrokerError } from "../../errors.js";
 import { damaged, type Material } from "../material.js";
 import { Asn1Node } from "./asn1-node.js";
 import { addPlainDer } from "./der.js";
+import type { PassphraseContext } from "./passphrase.js";
 import { addEncryptedKey, addPkcs12 } from "./pkcs12.js";
-import type { Unlocker } from "./unlocker.js";
 
 const [INTEGER, BIT_STRING, OCTET_STRING, OID, SEQUENCE] = [2, 3, 4, 6, 16];
 const ENVELOPED_DATA = "1.2.840.113549.1.7.3";
@@ -36,12 +36,12 @@ function describeOther(node: Asn1Node): string | undefined {
 }
 
 /** Adds DER that is not a plain key or certificate: PKCS#12, PKCS#7 or an encrypted PKCS#8 key. */
-export function addContainer(material: Material, der: Buffer, description: string, unlocker: Unlocker): void {
+export function addContainer(material: Material, der: Buffer, description: string, context: PassphraseContext): void {
   try {
     const node = Asn1Node.parse(der);
-    if (startsWith(node, INTEGER, SEQUENCE) && node.at(0).integer === 3) addPkcs12(material, node, unlocker);
+    if (startsWith(node, INTEGER, SEQUENCE) && node.at(0).integer === 3) addPkcs12(material, node, context);
     else if (startsWith(node, OID) && node.at(0).oid === SIGNED_DATA) addPkcs7(material, node);
-    else if (startsWith(node, SEQUENCE, OCTET_STRING)) addEncryptedKey(material, node, "the private key", unlocker);
+    else if (startsWith(node, SEQUENCE, OCTET_STRING)) addEncryptedKey(material, node, "the private key", context);
     else {
       const other = describeOther(node);
       if (!other) throw damaged(description);

@@ -1,6 +1,6 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { attempt } from "../../untrusted-input.js";
-import { checkWhole, type Material } from "../material.js";
+import { assertParses, type Material } from "../material.js";
 
 const SEQUENCE = 0x30;
 const INTEGER = 0x02;
@@ -42,7 +42,7 @@ function readPlainKey(der: Buffer): KeyObject | undefined {
 export function addPlainDer(material: Material, der: Buffer): boolean {
   const key = readPlainKey(der);
   if (key) material.keys.push(key);
-  const certificate = key ? undefined : attempt(() => checkWhole(new X509Certificate(der)));
+  const certificate = key ? undefined : attempt(() => assertParses(new X509Certificate(der)));
   if (certificate) material.certificates.push(certificate);
   return Boolean(key ?? certificate);
 }

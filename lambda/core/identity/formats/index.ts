@@ -4,11 +4,11 @@ import { D1BrokerError } from "../../errors.js";
 import { type Contents, damaged, emptyMaterial, invalidIdentity, type Material, PASSPHRASE } from "../material.js";
 import { addContainer } from "./containers.js";
 import { addPlainDer, derAfterText, derLength, looksLikeDer } from "./der.js";
-import { noteForeign } from "./foreign.js";
+import { PassphraseContext } from "./passphrase.js";
 import { findPemBlocks, type PemBlock } from "./pem.js";
 import { splitFields } from "./secret-fields.js";
 import { decodeBare, decodeText, unescapeText } from "./text.js";
-import { Unlocker } from "./unlocker.js";
+import { noteUnsupported } from "./unsupported.js";
 
 export { stripHtml } from "./markup.js";
 export { findPemBlocks } from "./pem.js";
@@ -21,37 +21,37 @@ const MAX_WRAPPINGS = 4;
 /** Shorter than any key. What is left of padding or quoting after a certificate is no loss. */
 const MIN_OBJECT_BYTES = 48;
 
-/** Bounds how often binary and text may take turns in one input. */
-const MAX_JOINS = 32;
+/** The most files that may be concatenated in one input. */
+const MAX_CONCATENATED = 32;
 
 const BINARY = "The binary certificate, key or PKCS#12 data";
 
-function addTraditionalKey(material: Material, { bytes, dekInfo }: PemBlock, unlocker: Unlocker): void {
+function addTraditionalKey(material: Material, { bytes, dekInfo }: PemBlock, context: PassphraseContext): void {
   const body = bytes.toString("base64").replace(/.{1,64}/g, "$&\n");
-  for (const label of unlocker.passphrase ? ["EC PRIVATE KEY", "RSA PRIVATE KEY"] : []) {
+  for (const label of context.passphrase ? ["EC PRIVATE KEY", "RSA PRIVATE KEY"] : []) {
     const key = `-----BEGIN ${label}-----\nProc-Type: 4,ENCRYPTED\nDEK-Info: ${dekInfo}\n\n${body}-----END ${label}-----\n`;
     try {
-      material.keys.push(createPrivateKey({ key, passphrase: unlocker.passphrase }));
+      material.keys.push(createPrivateKey({ key, passphrase: context.passphrase }));
       return;
     } catch {
       // The key is of the other type, or the passphrase is wrong.
     }
   }
-  throw unlocker.failure("the private key");
+  throw context.failure("the private key");
 }
 
 class Reader {
   readonly serverCas = emptyMaterial();
-  readonly #unlocker: Unlocker;
-  #joins = 0;
+  readonly #context: PassphraseContext;
+  #concatenated = 0;
 
-  constructor(unlocker: Unlocker) {
-    this.#unlocker = unlocker;
+  constructor(context: PassphraseContext) {
+    this.#context = context;
   }
 
   addBytes(material: Material, bytes: Buffer, wrappings: number): void {
     if (looksLikeDer(bytes)) this.#addDer(material, bytes, BINARY, wrappings);
-    else if (!noteForeign(material, bytes)) {
+    else if (!noteUnsupported(material, bytes)) {
       const end = derAfterText(bytes);
       this.#addFields(material, decodeText(bytes.subarray(0, end)), wrappings);
       this.#addRest(material, bytes.subarray(end), wrappings);
@@ -61,11 +61,11 @@ class Reader {
   #addDer(material: Material, bytes: Buffer, description: string, wrappings: number): void {
     if (!looksLikeDer(bytes)) throw damaged(description);
     const der = bytes.subarray(0, derLength(bytes));
-    if (!addPlainDer(material, der)) addContainer(material, der, description, this.#unlocker);
+    if (!addPlainDer(material, der)) addContainer(material, der, description, this.#context);
     this.#addRest(material, bytes.subarray(der.length), wrappings);
   }
 
-  /** Reads what follows in files that were joined end to end. */
+  /** Reads the remainder of concatenated files. */
   #addRest(material: Material, joined: Buffer, wrappings: number): void {
     const start = joined.findIndex((byte) => byte > 0x20);
     const rest = joined.subarray(start);
@@ -73,7 +73,8 @@ class Reader {
     const count = () => material.certificates.length + material.keys.length + material.others.length;
     const before = count();
     try {
-      if (++this.#joins > MAX_JOINS) throw invalidIdentity(`More than ${MAX_JOINS} files are joined in this one.`);
+      if (++this.#concatenated > MAX_CONCATENATED)
+        throw invalidIdentity(`More than ${MAX_CONCATENATED} files are joined in this one.`);
       this.addBytes(material, rest, wrappings);
       if (count() === before) throw damaged("What follows the first certificate or key");
     } catch (error) {
@@ -84,7 +85,7 @@ class Reader {
 
   #addFields(material: Material, whole: string, wrappings: number): void {
     const fields = splitFields(whole);
-    this.#unlocker.offer(fields.passphrase);
+    this.#context.offer(fields.passphrase);
     for (const text of fields.contents) this.#addText(material, text, wrappings);
     for (const text of fields.serverCas) {
       const before = this.serverCas.certificates.length;
@@ -105,8 +106,8 @@ class Reader {
       // `openssl ecparam -genkey` puts the curve's identifier in a block of its own.
       if (block.description === "A PEM block" && block.bytes[0] === 0x06) continue;
       const bytes = block.trusted ? block.bytes.subarray(0, derLength(block.bytes)) : block.bytes;
-      if (block.dekInfo) addTraditionalKey(material, block, this.#unlocker);
-      else if (!noteForeign(material, bytes)) this.#addDer(material, bytes, block.description, wrappings);
+      if (block.dekInfo) addTraditionalKey(material, block, this.#context);
+      else if (!noteUnsupported(material, bytes)) this.#addDer(material, bytes, block.description, wrappings);
     }
     const wrapped = blocks.length === 0 && wrappings < MAX_WRAPPINGS ? decodeBare(text) : undefined;
     // Other fields hold ids and notes that merely look like base64, and decode to noise.
@@ -126,15 +127,15 @@ function isText(bytes: Buffer): boolean {
 export function readAnyForm(input: Buffer, passphrase?: string): Contents {
   // macOS and Windows encode the same accented letter differently, so such a passphrase is tried both ways.
   const forms: ("NFC" | "NFD")[] = ["NFC", "NFD"];
-  for (let unlocker = new Unlocker(); ; unlocker = new Unlocker(forms.shift())) {
-    unlocker.offer(passphrase);
-    const [reader, material] = [new Reader(unlocker), emptyMaterial()];
+  for (let context = new PassphraseContext(); ; context = new PassphraseContext(forms.shift())) {
+    context.offer(passphrase);
+    const [reader, material] = [new Reader(context), emptyMaterial()];
     try {
       reader.addBytes(material, input, 0);
       return { ...material, serverCas: reader.serverCas.certificates };
     } catch (error) {
       const isWrong = error instanceof D1BrokerError && error.upstreamError === PASSPHRASE.wrong;
-      if (!isWrong || !forms.length || !/\P{ASCII}/u.test(unlocker.passphrase ?? "")) throw error;
+      if (!isWrong || !forms.length || !/\P{ASCII}/u.test(context.passphrase ?? "")) throw error;
     }
   }
 }

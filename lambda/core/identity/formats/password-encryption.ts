@@ -2,7 +2,7 @@ import { createDecipheriv, hash as digestOf, pbkdf2Sync, scryptSync } from "node
 import type { D1BrokerError } from "../../errors.js";
 import { invalidIdentity } from "../material.js";
 import type { Asn1Node } from "./asn1-node.js";
-import type { Derivation, Unlocker } from "./unlocker.js";
+import type { Derivation, PassphraseContext } from "./passphrase.js";
 
 const PBES2 = "1.2.840.113549.1.5.13";
 const PBKDF2 = "1.2.840.113549.1.5.12";
@@ -53,13 +53,13 @@ export function pkcs12Password(passphrase: string): Buffer {
 }
 
 /** RFC 7292 appendix B.2, which `node:crypto` does not expose. */
-export function pkcs12Key(request: Pkcs12KeyRequest, unlocker: Unlocker): Buffer {
+export function pkcs12Key(request: Pkcs12KeyRequest, context: PassphraseContext): Buffer {
   const { hash, purpose, password, salt, iterations, length } = request;
   const blockBytes = hash === "sha384" || hash === "sha512" ? 128 : 64;
   const input = Buffer.concat([repeatToBlocks(salt, blockBytes), repeatToBlocks(password, blockBytes)]);
   let key = Buffer.alloc(0);
   while (key.length < length) {
-    unlocker.spend({ kind: "pkcs12", rounds: iterations });
+    context.spend({ kind: "pkcs12", rounds: iterations });
     let digest: Buffer = Buffer.concat([Buffer.alloc(blockBytes, purpose), input]);
     for (let round = 0; round < iterations; round++) digest = digestOf(hash, digest, "buffer");
     key = Buffer.concat([key, digest]);
@@ -89,10 +89,10 @@ export function decryptionCost(algorithm: Asn1Node): Derivation[] {
   return oid === PKCS12_3DES ? [{ kind: "pkcs12", rounds: 3 * algorithm.at(1, 1).integer }] : [];
 }
 
-function pbes2Key(kdf: Asn1Node, keyBytes: number, unlocker: Unlocker): Buffer {
-  const passphrase = unlocker.passphrase ?? "";
+function pbes2Key(kdf: Asn1Node, keyBytes: number, context: PassphraseContext): Buffer {
+  const passphrase = context.passphrase ?? "";
   const parameters = kdf.at(1);
-  unlocker.spend(pbes2Cost(kdf));
+  context.spend(pbes2Cost(kdf));
   if (kdf.at(0).oid === SCRYPT) {
     const [N, r, p] = [parameters.at(1).integer, parameters.at(2).integer, parameters.at(3).integer];
     return scryptSync(passphrase, parameters.at(0).octets, keyBytes, { N, r, p });
@@ -103,29 +103,29 @@ function pbes2Key(kdf: Asn1Node, keyBytes: number, unlocker: Unlocker): Buffer {
   return pbkdf2Sync(passphrase, parameters.at(0).octets, parameters.at(1).integer, keyBytes, hash);
 }
 
-function createDecipher(algorithm: Asn1Node, unlocker: Unlocker) {
+function createDecipher(algorithm: Asn1Node, context: PassphraseContext) {
   const { oid } = algorithm.at(0);
   if (oid === PBES2) {
     const cipher = CIPHERS[algorithm.at(1, 1, 0).oid];
     if (!cipher) throw unsupported("a legacy cipher");
     const [name, keyBytes] = cipher;
-    return createDecipheriv(name, pbes2Key(algorithm.at(1, 0), keyBytes, unlocker), algorithm.at(1, 1, 1).octets);
+    return createDecipheriv(name, pbes2Key(algorithm.at(1, 0), keyBytes, context), algorithm.at(1, 1, 1).octets);
   }
   if (oid !== PKCS12_3DES) throw unsupported(PKCS12_RC2.includes(oid) ? "legacy RC2" : "a legacy cipher");
   const request = {
     hash: "sha1",
-    password: pkcs12Password(unlocker.passphrase ?? ""),
+    password: pkcs12Password(context.passphrase ?? ""),
     salt: algorithm.at(1, 0).octets,
     iterations: algorithm.at(1, 1).integer,
   };
-  const key = pkcs12Key({ ...request, purpose: 1, length: 24 }, unlocker);
-  return createDecipheriv("des-ede3-cbc", key, pkcs12Key({ ...request, purpose: 2, length: 8 }, unlocker));
+  const key = pkcs12Key({ ...request, purpose: 1, length: 24 }, context);
+  return createDecipheriv("des-ede3-cbc", key, pkcs12Key({ ...request, purpose: 2, length: 8 }, context));
 }
 
-/** Decrypts PBES2 (RFC 8018) or PKCS#12's triple DES. Gives `undefined` if the padding shows a wrong passphrase. */
-export function decrypt(algorithm: Asn1Node, encrypted: Buffer, unlocker: Unlocker): Buffer | undefined {
-  unlocker.checkPlan(decryptionCost(algorithm));
-  const decipher = createDecipher(algorithm, unlocker);
+/** Decrypts PBES2 (RFC 8018) or PKCS#12's triple DES. Returns `undefined` if the padding shows a wrong passphrase. */
+export function decrypt(algorithm: Asn1Node, encrypted: Buffer, context: PassphraseContext): Buffer | undefined {
+  context.checkPlan(decryptionCost(algorithm));
+  const decipher = createDecipher(algorithm, context);
   try {
     return Buffer.concat([decipher.update(encrypted), decipher.final()]);
   } catch {

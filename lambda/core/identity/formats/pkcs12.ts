@@ -2,8 +2,8 @@ import { createHmac } from "node:crypto";
 import { damaged, type Material } from "../material.js";
 import { Asn1Node } from "./asn1-node.js";
 import { addPlainDer } from "./der.js";
+import type { Derivation, PassphraseContext } from "./passphrase.js";
 import { decrypt, decryptionCost, pkcs12Key, pkcs12Password } from "./password-encryption.js";
-import type { Derivation, Unlocker } from "./unlocker.js";
 
 const DATA = "1.2.840.113549.1.7.1";
 const KEY_BAG = "1.2.840.113549.1.12.10.1.1";
@@ -21,9 +21,9 @@ const MAC_HASHES: Readonly<Record<string, string>> = {
 };
 
 /** Adds an EncryptedPrivateKeyInfo (RFC 5958). */
-export function addEncryptedKey(material: Material, info: Asn1Node, what: string, unlocker: Unlocker): void {
-  const der = decrypt(info.at(0), info.at(1).octets, unlocker);
-  if (!der || !addPlainDer(material, der)) throw unlocker.failure(what);
+export function addEncryptedKey(material: Material, info: Asn1Node, what: string, context: PassphraseContext): void {
+  const der = decrypt(info.at(0), info.at(1).octets, context);
+  if (!der || !addPlainDer(material, der)) throw context.failure(what);
 }
 
 function macRounds(macData: Asn1Node): number {
@@ -31,7 +31,7 @@ function macRounds(macData: Asn1Node): number {
 }
 
 /** RFC 7292 section 5.1. Without a MAC of a known kind, a wrong passphrase shows in decryption instead. */
-function checkMac(macData: Asn1Node | undefined, content: Buffer, unlocker: Unlocker): void {
+function checkMac(macData: Asn1Node | undefined, content: Buffer, context: PassphraseContext): void {
   const hash = macData && MAC_HASHES[macData.at(0, 0, 0).oid];
   if (!macData || !hash) return;
   const mac = macData.at(0, 1).octets;
@@ -42,12 +42,12 @@ function checkMac(macData: Asn1Node | undefined, content: Buffer, unlocker: Unlo
     iterations: macRounds(macData),
   } as const;
   const matches = (password: Buffer) => {
-    const key = pkcs12Key({ ...request, password, length: Math.min(mac.length, 64) }, unlocker);
+    const key = pkcs12Key({ ...request, password, length: Math.min(mac.length, 64) }, context);
     return createHmac(hash, key).update(content).digest().equals(mac);
   };
   // Tools disagree on whether an empty passphrase has a terminator.
-  if (matches(pkcs12Password(unlocker.passphrase ?? "")) || (!unlocker.passphrase && matches(Buffer.alloc(0)))) return;
-  throw unlocker.failure(FILE);
+  if (matches(pkcs12Password(context.passphrase ?? "")) || (!context.passphrase && matches(Buffer.alloc(0)))) return;
+  throw context.failure(FILE);
 }
 
 function flatten(bags: readonly Asn1Node[]): Asn1Node[] {
@@ -72,26 +72,26 @@ function visibleCost(macData: Asn1Node | undefined, parts: readonly Asn1Node[]):
   ];
 }
 
-function readBags(contentInfo: Asn1Node, unlocker: Unlocker): Asn1Node[] {
+function readBags(contentInfo: Asn1Node, context: PassphraseContext): Asn1Node[] {
   if (contentInfo.at(0).oid === DATA) return plainBags(contentInfo);
   const encrypted = contentInfo.at(1, 0, 1);
-  const content = decrypt(encrypted.at(1), encrypted.at(2).octets, unlocker);
-  if (!content) throw unlocker.failure(FILE);
+  const content = decrypt(encrypted.at(1), encrypted.at(2).octets, context);
+  if (!content) throw context.failure(FILE);
   return flatten(Asn1Node.parse(content).children);
 }
 
 /**
- * Adds the keys and certificates of a PKCS#12 file (RFC 7292). Node's own `pfx` option will not do: it gives no access
+ * Adds the keys and certificates of a PKCS#12 file (RFC 7292). Node's own `pfx` option will not do: it returns no access
  * to the key, and it makes the file's CA certificates trust roots for the server.
  */
-export function addPkcs12(material: Material, pfx: Asn1Node, unlocker: Unlocker): void {
+export function addPkcs12(material: Material, pfx: Asn1Node, context: PassphraseContext): void {
   const content = pfx.at(1, 1, 0).octets;
   const parts = Asn1Node.parse(content).children;
-  unlocker.checkPlan(visibleCost(pfx.children[2], parts));
-  checkMac(pfx.children[2], content, unlocker);
-  for (const bag of parts.flatMap((info) => readBags(info, unlocker))) {
+  context.checkPlan(visibleCost(pfx.children[2], parts));
+  checkMac(pfx.children[2], content, context);
+  for (const bag of parts.flatMap((info) => readBags(info, context))) {
     const [type, value] = [bag.at(0).oid, bag.at(1, 0)];
-    if (type === SHROUDED_KEY_BAG) addEncryptedKey(material, value, FILE, unlocker);
+    if (type === SHROUDED_KEY_BAG) addEncryptedKey(material, value, FILE, context);
     const plain = type === KEY_BAG ? value.encoded : type === CERTIFICATE_BAG ? value.at(1, 0).octets : undefined;
     if (plain && !addPlainDer(material, plain)) throw damaged("The PKCS#12 file");
   }

@@ -39,7 +39,7 @@ export function unescapeText(text: string): string {
     .replace(/[\u00ad\u200b-\u200f\u2060\ufeff]/g, "");
 }
 
-/** Decodes text that is nothing but hex or base64, or gives `undefined`. */
+/** Decodes text that is nothing but hex or base64, or returns `undefined`. */
 export function decodeBare(text: string): Buffer | undefined {
   const compact = text.replace(/^\s*data:[\w/+.-]{0,60};base64,/, "").replace(/[\s"'\p{Cc}]+/gu, "");
   if (compact.length < 32) return undefined;

@@ -7,7 +7,7 @@ import { awsError, createWorld, SETTINGS } from "../../../support/world.js";
 
 const stored = (world) => JSON.parse(world.row.content);
 
-test("an item of format 1 opens whole, and is written back the same", () => {
+test("an item of format 1 is read whole, and is written back the same", () => {
   const id = "sandbox#DemoBank01#DemoBank01#https%3A%2F%2Fapi.d1-stg.thalescloud.io";
   const item = {
     formatVersion: 1,

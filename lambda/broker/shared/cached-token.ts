@@ -1,7 +1,7 @@
 import type { TokenLife } from "../../core/freshness.js";
 
 /** A token as the broker keeps it. */
-export interface HeldToken extends TokenLife {
+export interface CachedToken extends TokenLife {
   readonly accessToken: string;
   readonly sha256: string;
   readonly scope?: string;
@@ -16,10 +16,10 @@ export interface HeldToken extends TokenLife {
 /** No token is trusted for longer than a day, whatever `expires_in` says. */
 export const MAX_LIFETIME_MS = 86_400_000;
 
-export function requestedAtMs(token: HeldToken): number {
+export function requestedAtMs(token: CachedToken): number {
   return token.expiresAtMs - token.lifetimeMs;
 }
 
-export function expiresAt(token: HeldToken): string {
+export function expiresAt(token: CachedToken): string {
   return new Date(token.expiresAtMs).toISOString();
 }

@@ -24,7 +24,7 @@ function checkCost(derivations: readonly Derivation[]): void {
 }
 
 /** The passphrase for one reading, and a limit on key derivation so that a small file cannot cost minutes. */
-export class Unlocker {
+export class PassphraseContext {
   readonly #form: "NFC" | "NFD" | undefined;
   readonly #spent: Derivation[] = [];
   #passphrase: string | undefined;
@@ -54,8 +54,8 @@ export class Unlocker {
   failure(what: string): D1BrokerError {
     const fix = 'Give the right one in the secret\'s "passphrase" field, or to `cert import` with --passphrase-file.';
     const [reason, upstreamError] = this.#passphrase
-      ? [`The passphrase does not open ${what}.`, PASSPHRASE.wrong]
-      : [`A passphrase is needed to open ${what}, and none was given.`, PASSPHRASE.missing];
+      ? [`The passphrase does not decrypt ${what}.`, PASSPHRASE.wrong]
+      : [`A passphrase is needed to decrypt ${what}, and none was given.`, PASSPHRASE.missing];
     return new D1BrokerError({ code: "IDENTITY_INVALID", stage: "secret", reason, fix, upstreamError });
   }
 }

@@ -1,7 +1,7 @@
 import { invalidSetting, type Variables } from "../settings.js";
 
-/** Where a service is and how to get there. */
-export interface Route {
+/** A service's origin, and the HTTP proxy to reach it through, if any. */
+export interface Endpoint {
   readonly origin: string;
   readonly proxy?: URL;
 }
@@ -29,7 +29,7 @@ function isExempt({ hostname, port }: URL, noProxy: string): boolean {
 }
 
 /** Reads `HTTPS_PROXY` and `NO_PROXY`, in either case. */
-export function parseRoute(origin: string, variables: Variables): Route {
+export function resolveEndpoint(origin: string, variables: Variables): Endpoint {
   const httpsProxy = variables.https_proxy || variables.HTTPS_PROXY;
   if (!httpsProxy) return { origin };
   const proxy = checkProxyUrl("HTTPS_PROXY", httpsProxy);

@@ -14,7 +14,7 @@ const OPAQUE: Signatures = [
   ["PuTTY-User-Key", "a PuTTY key"],
 ];
 
-/** PEM may show through these, but there is no telling whether it is all that they hold. */
+/** These formats may contain readable PEM, but that may not be all that they hold. */
 const PARTLY_READABLE: Signatures = [
   ["\xce\xce\xce\xce", `a JCEKS keystore (${TO_PKCS12})`],
   ["\x00\x00\x00\x02\x00\x00\x00\x14", `a Bouncy Castle keystore (${TO_PKCS12})`],
@@ -34,8 +34,8 @@ function recognise(signatures: Signatures, bytes: Buffer): string | undefined {
   return signatures.find(([signature]) => start.startsWith(signature))?.[1];
 }
 
-/** Notes a well-known kind of file that is no identity, and says whether to read no further. */
-export function noteForeign(material: Material, bytes: Buffer): boolean {
+/** Records a well-known file format that is not supported, and returns whether to stop reading it. */
+export function noteUnsupported(material: Material, bytes: Buffer): boolean {
   const [opaque, partly] = [recognise(OPAQUE, bytes), recognise(PARTLY_READABLE, bytes)];
   if (opaque) material.others.push(opaque);
   if (partly) material.faults.push(invalidIdentity(`This is ${partly}.`, "Give PEM, DER, PKCS#7 or PKCS#12."));
