@@ -1,5 +1,5 @@
 import { type Duration, Lazy, Stack, Tokenization } from "aws-cdk-lib";
-import { AccountRootPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-cdk-lib/aws-iam";
+import { AccountPrincipal, AccountRootPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-cdk-lib/aws-iam";
 import { type CfnKey, type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
 import { Construct } from "constructs";
 import {
@@ -61,6 +61,8 @@ export class D1LoginKeys extends Construct {
   readonly signingKeys: readonly SigningKey[];
   readonly #props: D1LoginKeysProps;
   readonly #signerArns = new Set<string>();
+  /** The keys whose policies this stack defines. */
+  readonly #editableKeys: IKey[] = [];
   #namesAllSigners = true;
 
   constructor(scope: Construct, id: string, props: D1LoginKeysProps) {
@@ -76,8 +78,10 @@ export class D1LoginKeys extends Construct {
     addKeyOutputs(this, this.signingKeys);
 
     for (const entry of this.signingKeys) {
-      if (claimKey(this, entry, "login")) this.#denyOthers(entry.key.node.defaultChild as CfnKey);
-      else {
+      if (claimKey(this, entry, "login")) {
+        this.#editableKeys.push(entry.key);
+        this.#denyOthers(entry.key.node.defaultChild as CfnKey);
+      } else {
         const message = `The policy of the key "${entry.id}" is not in this stack. Deny kms:Sign there to every principal but the roles that mint.`;
         warn(this, "keyPolicyOutOfReach", message);
       }
@@ -130,8 +134,12 @@ export class D1LoginKeys extends Construct {
     const arns = signerArns(grantee, Stack.of(this));
     for (const arn of arns) this.#signerArns.add(arn);
     const { path } = scopeOf(grantee, this).node;
-    const { principalAccount: account } = grantee.grantPrincipal;
-    if (differs(account, Stack.of(this).account)) {
+    const arnAccount = /:iam::(\d{12}):/.exec(arns[0] ?? "")?.[1];
+    // A stack with no env may be deployed to any account, so every role with a literal account counts as another's.
+    if (arnAccount && arnAccount !== Stack.of(this).account) this.#allowCrossAccount(arnAccount, arns);
+    const account = arnAccount ?? grantee.grantPrincipal.principalAccount;
+    const isAllowed = arnAccount && this.#editableKeys.length === this.signingKeys.length;
+    if (!isAllowed && differs(account, Stack.of(this).account)) {
       warn(
         this,
         "signerInAnotherAccount",
@@ -142,6 +150,15 @@ export class D1LoginKeys extends Construct {
     this.#namesAllSigners = false;
     const message = `The role of ${path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
     warn(this, "loginKeyNotReserved", message);
+  }
+
+  /** The role is named in a condition, because KMS rejects a principal that does not exist yet. */
+  #allowCrossAccount(account: string, roleArns: string[]): void {
+    const principals = [new AccountPrincipal(account)];
+    const conditions = { ...SIGN.conditions, ArnLike: { "aws:PrincipalArn": roleArns } };
+    for (const key of this.#editableKeys) {
+      key.addToResourcePolicy(new PolicyStatement({ ...SIGN, principals, resources: ["*"], conditions }));
+    }
   }
 
   /** Callers are connected later, by aspects too, so the denial is written only when the template is. */

@@ -1,6 +1,6 @@
 import { Aspects, Duration } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
-import { AccountRootPrincipal, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { AccountRootPrincipal, ArnPrincipal, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import { Key } from "aws-cdk-lib/aws-kms";
 import { expect, test } from "vitest";
 import { D1LoginKeys, D1TokenBroker } from "../../../infra/cdk/index.js";
@@ -10,6 +10,7 @@ import {
   arnOf,
   build,
   caller,
+  HERE,
   KEY_ARN,
   otherStack,
   REQUIRED,
@@ -87,6 +88,29 @@ test("a caller that an aspect connects is not shut out, and a whole account gets
   const wide = start();
   wide.login.grantMint(new AccountRootPrincipal());
   expect([wide.denial(), warnings(wide.stack)]).toEqual([undefined, expect.stringContaining("administrator")]);
+});
+
+const FOREIGN_ROLE = "arn:aws:iam::210987654321:role/login";
+
+test.each([
+  ["an imported role", { env: HERE }, (stack) => Role.fromRoleArn(stack, "Foreign", FOREIGN_ROLE)],
+  ["an ARN", { env: HERE }, () => new ArnPrincipal(FOREIGN_ROLE)],
+  ["an ARN, in a stack with no env", {}, () => new ArnPrincipal(FOREIGN_ROLE)],
+])("the key's policy allows another account's role, and only that role, given as %s", (_, stackProps, make) => {
+  const { stack } = build(undefined, stackProps);
+  new D1LoginKeys(stack, "LoginKeys", SETTINGS).grantMint(make(stack));
+  const { Statement } = resource(stack, KEY, "AWS::KMS::Key").Properties.KeyPolicy;
+  const ArnLike = { "aws:PrincipalArn": [FOREIGN_ROLE, FOREIGN_ROLE.replace("/", "/*/")] };
+  expect(Statement.filter(({ Principal }) => text(Principal.AWS) === "arn:aws:iam::210987654321:root")).toEqual([
+    allow("kms:Sign", "*", { Principal: expect.anything(), Condition: { ...Condition, ArnLike } }),
+  ]);
+  expect(warnings(stack)).toBe("");
+});
+
+test("another account's role gets a warning if the key is imported", () => {
+  const { stack, login } = start(({ stack }) => ({ signingKeys: imported(stack) }));
+  login.grantMint(new ArnPrincipal(FOREIGN_ROLE));
+  expect(warnings(stack)).toContain("in the account 210987654321");
 });
 
 test("two keys that are still to be looked up are not taken for one", () => {
