@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, statSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import {
   App,
@@ -17,6 +17,7 @@ import {
 import { CfnRole } from "aws-cdk-lib/aws-iam";
 import { zipSync } from "fflate";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { listFiles } from "../shared/built-folder.js";
 import { createAppStack } from "./app-stack.js";
 import { Settings } from "./context.js";
 
@@ -71,10 +72,9 @@ function addParameters(stack: Stack): void {
 }
 
 function zipFolder(folder: string): Uint8Array {
-  const paths = readdirSync(folder, { recursive: true, encoding: "utf8" }).filter((path) =>
-    statSync(join(folder, path)).isFile(),
-  );
-  const files = paths.sort().map((path) => [path.replaceAll("\\", "/"), readFileSync(join(folder, path))]);
+  const files = listFiles(folder)
+    .sort()
+    .map((path) => [path.replaceAll("\\", "/"), readFileSync(join(folder, path))]);
   return zipSync(Object.fromEntries(files), ZIP_ENTRY);
 }
 

@@ -7,13 +7,14 @@ import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
 import { createBuiltFunction } from "../shared/built-function.js";
 import { brokerRoles, callerOf, type D1Caller, scopeOf } from "../shared/connections.js";
-import { differs, warn } from "../shared/environment.js";
+import { differs } from "../shared/environment.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
 import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import type { SigningKey } from "../shared/signing-keys.js";
 import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
+import { warnOfLostMetrics } from "./caller-metrics.js";
 import { checkProps } from "./check-props.js";
 import { addCallsRow, createDashboard } from "./dashboard.js";
 import { InvokeTarget, NO_ASYNC_RETRIES } from "./invoke-target.js";
@@ -23,7 +24,6 @@ import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";
 import { createRefreshSchedule } from "./refresh-schedule.js";
 import { grantSecretRead, secretIdFor } from "./secret-access.js";
 import { addSigningKey } from "./signing-key.js";
-import { prepareStorageKey } from "./storage-key.js";
 import { createTokenTable } from "./token-table.js";
 
 /** A function that gets and holds tokens for one Thales D1 identity in one environment. */
@@ -47,7 +47,6 @@ export class D1TokenBroker extends Construct {
     this.#props = props;
 
     const { storageKey } = props;
-    if (storageKey) prepareStorageKey(this, storageKey);
     const logGroup = createLogGroup(this, props.logRetention, storageKey);
     const role = createFunctionRole(this, logGroup);
     brokerRoles.add(role.roleArn);
@@ -129,11 +128,7 @@ export class D1TokenBroker extends Construct {
     const { construct, grantee, setVariables } = callerOf(caller, "grantCalls", options.name);
     this.grantCalls(grantee);
     setVariables(this.#variablesFor(construct, options), this, "D1Client");
-    const [here, there] = [Stack.of(this), Stack.of(construct)];
-    if (options.metrics && (differs(here.account, there.account) || differs(here.region, there.region))) {
-      const message = "Its metrics go to its own account and region, where the broker's alarm does not see them.";
-      warn(construct, "metricsElsewhere", message);
-    }
+    if (options.metrics) warnOfLostMetrics(this, construct);
   }
 
   #variablesFor(caller: Construct, { name, metrics }: ConnectOptions): Record<string, string> {

@@ -9,6 +9,7 @@ import { claimVariable, proxyPorts, SECOND_PROXY } from "../shared/connections.j
 import { checkCount } from "../shared/environment.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
+import { grantLogEncryption } from "../shared/storage-key.js";
 
 /** Properties of `D1Proxy`. */
 export interface D1ProxyProps {
@@ -68,7 +69,7 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
 
 function builtImage(task: ecs.CfnTaskDefinition): ecs.ContainerImage {
   const isArm = Stack.of(task).resolve(task.runtimePlatform)?.cpuArchitecture === "ARM64";
-  return ecs.ContainerImage.fromAsset(builtFolder("proxy"), {
+  return ecs.ContainerImage.fromAsset(builtFolder(task, "proxy"), {
     platform: isArm ? assets.Platform.LINUX_ARM64 : assets.Platform.LINUX_AMD64,
   });
 }
@@ -110,6 +111,9 @@ export class D1Proxy extends Construct {
       },
       stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_SLACK_MS),
     });
+    if (props.logging instanceof ecs.AwsLogDriver && props.logging.logGroup) {
+      grantLogEncryption(props.taskDefinition.obtainExecutionRole(), props.logging.logGroup);
+    }
     proxyPorts.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
     // ECS stops containers in the reverse order, so the proxy also outlasts its callers.
     const healthy = { container: this.container, condition: ecs.ContainerDependencyCondition.HEALTHY };

@@ -1,7 +1,32 @@
+import { chmodSync, cpSync, readdirSync, rmSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
+import { Stage } from "aws-cdk-lib";
+import type { Construct } from "constructs";
 
-/** The folder of one of the package's prebuilt bundles. The package finds itself by name, from source and bundle alike. */
-export function builtFolder(bundle: string): string {
-  return join(createRequire(import.meta.url).resolve("d1-token-broker/package.json"), "../dist", bundle);
+const READABLE_BY_ALL = 0o444;
+
+/** The paths of all files under a folder, relative to it. */
+export function listFiles(folder: string): string[] {
+  const paths = readdirSync(folder, { recursive: true, encoding: "utf8" });
+  return paths.filter((path) => statSync(join(folder, path)).isFile());
+}
+
+/**
+ * The folder of one of the package's prebuilt bundles, for use as an asset. CDK keeps file modes, and Lambda runs as a
+ * user who owns none of the files. So if a strict umask has made them private, this returns a readable copy.
+ */
+export function builtFolder(scope: Construct, bundle: string): string {
+  // Resolving the package by name works both from source and from dist/.
+  const folder = join(createRequire(import.meta.url).resolve("d1-token-broker/package.json"), "../dist", bundle);
+  const files = listFiles(folder);
+  if (files.every((file) => (statSync(join(folder, file)).mode & READABLE_BY_ALL) === READABLE_BY_ALL)) return folder;
+
+  const copy = resolve(Stage.of(scope)?.assetOutdir ?? "cdk.out", `d1-token-broker-${bundle}`);
+  rmSync(copy, { recursive: true, force: true });
+  for (const file of files) {
+    cpSync(join(folder, file), join(copy, file));
+    chmodSync(join(copy, file), 0o644);
+  }
+  return copy;
 }

@@ -12,7 +12,7 @@ export function createBuiltFunction(
   const created = new LambdaFunction(scope, "Function", {
     ...options,
     // index.cjs is the same function in one file, which starts more slowly.
-    code: Code.fromAsset(builtFolder(bundle), { exclude: ["index.cjs"] }),
+    code: Code.fromAsset(builtFolder(scope, bundle), { exclude: ["index.cjs"] }),
     handler: "index.handler",
     runtime: Runtime.NODEJS_24_X,
     architecture: Architecture.ARM_64,

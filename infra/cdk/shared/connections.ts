@@ -10,7 +10,7 @@ export type D1Caller = LambdaFunction | ContainerDefinition | { readonly contain
 
 /** A function or a container, as far as `connect` is concerned. */
 export interface Caller {
-  readonly construct: Construct;
+  readonly construct: LambdaFunction | ContainerDefinition;
   /** The function, or the role of the container's task. */
   readonly grantee: IGrantable;
   /** Sets variables for `owner`, unless another construct has set one of them. `client` is the class that reads them. */

@@ -2,6 +2,7 @@ import { Validations } from "aws-cdk-lib";
 import { type IRole, Policy, PolicyStatement, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import type { ILogGroup } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
+import { grantLogEncryption } from "./storage-key.js";
 
 const NETWORK_INTERFACES = [
   "ec2:AssignPrivateIpAddresses",
@@ -18,6 +19,7 @@ export function createFunctionRole(scope: Construct, logGroup: ILogGroup): Role 
   role.addToPolicy(
     new PolicyStatement({ actions: ["logs:CreateLogStream", "logs:PutLogEvents"], resources: [logGroup.logGroupArn] }),
   );
+  grantLogEncryption(role, logGroup);
   return role;
 }
 

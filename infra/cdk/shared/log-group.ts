@@ -2,9 +2,11 @@ import { RemovalPolicy } from "aws-cdk-lib";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
+import { prepareStorageKey } from "./storage-key.js";
 
 /** A log group that outlasts its stack. */
 export function createLogGroup(scope: Construct, retention = RetentionDays.ONE_YEAR, encryptionKey?: IKey): LogGroup {
+  if (encryptionKey) prepareStorageKey(scope, encryptionKey);
   return new LogGroup(scope, "Logs", {
     retention,
     encryptionKey,

@@ -1,11 +1,32 @@
 import { Template } from "aws-cdk-lib/assertions";
 import * as ecs from "aws-cdk-lib/aws-ecs";
 import { Key, KeySpec, KeyUsage } from "aws-cdk-lib/aws-kms";
+import { LogGroup } from "aws-cdk-lib/aws-logs";
 import { PCIDSS321Checks } from "cdk-nag";
 import { expect, test } from "vitest";
 import { D1CardKeys, D1LoginKeys, D1Proxy } from "../../../infra/cdk/index.js";
-import { allow, arnOf, build, caller, KEY_ARN, otherStack, resource, statements, warnings } from "../../support/cdk.js";
+import {
+  allow,
+  arnOf,
+  build,
+  caller,
+  KEY_ARN,
+  otherStack,
+  resource,
+  statements,
+  text,
+  warnings,
+} from "../../support/cdk.js";
 
+const LOG_ACTIONS = [
+  "Decrypt",
+  "DescribeKey",
+  "Encrypt",
+  "GenerateDataKey",
+  "GenerateDataKeyWithoutPlaintext",
+  "ReEncryptFrom",
+  "ReEncryptTo",
+].map((name) => `kms:${name}`);
 const withKey = (stack) => ({ storageKey: new Key(stack, "Storage", { enableKeyRotation: true }), sharedCache: true });
 const via = (service) => ({ Condition: { StringEquals: { "kms:ViaService": `${service}.eu-west-1.amazonaws.com` } } });
 
@@ -26,10 +47,23 @@ test("the key encrypts secret, logs and table, and each user may use it through 
   ]);
   expect(statements(other, "Caller").at(-1)).toMatchObject({ Action: "kms:Decrypt", ...via("secretsmanager") });
   const logs = resource(stack, "Storage", "AWS::KMS::Key").Properties.KeyPolicy.Statement.at(-1);
-  expect([logs.Principal, Object.keys(logs.Condition.ArnLike)]).toEqual([
+  expect([logs.Principal, logs.Action, text(logs.Condition.ArnLike["kms:EncryptionContext:aws:logs:arn"])]).toEqual([
     { Service: "logs.eu-west-1.amazonaws.com" },
-    ["kms:EncryptionContext:aws:logs:arn"],
+    LOG_ACTIONS,
+    "arn:aws:logs:eu-west-1:123456789012:log-group:*",
   ]);
+});
+
+test("a role that writes to an encrypted log group may use its key, through CloudWatch Logs alone", () => {
+  const { stack } = build(withKey);
+  const logGroup = new LogGroup(stack, "Logs", { encryptionKey: new Key(stack, "ProxyKey") });
+  const taskDefinition = new ecs.FargateTaskDefinition(stack, "Task");
+  const image = ecs.ContainerImage.fromRegistry("a");
+  const callers = [taskDefinition.addContainer("Cards", { image })];
+  const logging = ecs.LogDrivers.awsLogs({ logGroup, streamPrefix: "d1" });
+  new D1Proxy(stack, "Proxy", { taskDefinition, image, callers, logging });
+  expect(statements(stack, "BrokerRole")).toContainEqual(allow(LOG_ACTIONS, arnOf("Storage"), via("logs")));
+  expect(statements(stack, "TaskExecutionRole")).toContainEqual(allow(LOG_ACTIONS, arnOf("ProxyKey"), via("logs")));
 });
 
 test("an imported key gets a warning, and one that cannot work is refused", () => {

@@ -1,10 +1,22 @@
 import { ArnFormat, Stack } from "aws-cdk-lib";
-import { PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { type IRole, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import { CfnKey, type IKey } from "aws-cdk-lib/aws-kms";
+import { CfnLogGroup, type ILogGroup } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { differs, warn } from "../shared/environment.js";
-import { aliasNameOf } from "../shared/kms-key.js";
+import { differs, warn } from "./environment.js";
+import { aliasNameOf } from "./kms-key.js";
+
+/** What CloudWatch Logs needs on the key of a log group, and also each role that writes to the group. */
+const LOG_ENCRYPTION = [
+  "kms:Decrypt",
+  "kms:DescribeKey",
+  "kms:Encrypt",
+  "kms:GenerateDataKey",
+  "kms:GenerateDataKeyWithoutPlaintext",
+  "kms:ReEncryptFrom",
+  "kms:ReEncryptTo",
+];
 
 function checkStorageKey(scope: Construct, key: IKey): void {
   const { region } = Stack.of(scope);
@@ -34,15 +46,7 @@ export function prepareStorageKey(scope: Construct, key: IKey): void {
     arnFormat: ArnFormat.COLON_RESOURCE_NAME,
   });
   const statement = new PolicyStatement({
-    actions: [
-      "kms:Decrypt",
-      "kms:DescribeKey",
-      "kms:Encrypt",
-      "kms:GenerateDataKey",
-      "kms:GenerateDataKeyWithoutPlaintext",
-      "kms:ReEncryptFrom",
-      "kms:ReEncryptTo",
-    ],
+    actions: LOG_ENCRYPTION,
     principals: [new ServicePrincipal(`logs.${stack.region}.amazonaws.com`)],
     resources: ["*"],
     conditions: { ArnLike: { "kms:EncryptionContext:aws:logs:arn": logGroups } },
@@ -51,6 +55,16 @@ export function prepareStorageKey(scope: Construct, key: IKey): void {
   warn(
     scope,
     "storageKeyOutOfReach",
-    "The policy of storageKey is out of reach. It must admit CloudWatch Logs, or the deploy fails.",
+    "storageKey is imported, so its policy cannot be changed here. It must allow CloudWatch Logs, or the deploy fails. It must also allow the function's role or its account, or logs and metrics are lost.",
+  );
+}
+
+/** If a log group has a customer managed key, lets a role that writes to it use that key through CloudWatch Logs. */
+export function grantLogEncryption(role: IRole, logGroup: ILogGroup): void {
+  const resource = logGroup.node.defaultChild;
+  if (!CfnLogGroup.isCfnLogGroup(resource) || !resource.kmsKeyId) return;
+  const conditions = { StringEquals: { "kms:ViaService": `logs.${logGroup.env.region}.amazonaws.com` } };
+  role.addToPrincipalPolicy(
+    new PolicyStatement({ actions: LOG_ENCRYPTION, resources: [resource.kmsKeyId], conditions }),
   );
 }
