@@ -53,3 +53,6 @@ export const text = (value) =>
 
 /** A function's ARN, and that of its alias. */
 export const withAlias = (arn) => [arn, { "Fn::Join": ["", [arn, ":live"]] }];
+
+/** The context files of a project that has only a cdk.json. */
+export const inCdkJson = (context, outside = {}) => [{ name: "cdk.json", context, outside }];

@@ -15,9 +15,11 @@ import { D1TokenBroker } from "../broker/d1-token-broker.js";
 import { createBuiltFunction } from "../shared/built-function.js";
 import { createFunctionRole } from "../shared/function-role.js";
 import { addCallerOutputs } from "./caller-outputs.js";
-import { Settings } from "./context.js";
+import { checkSettings } from "./check-settings.js";
+import type { ContextFile } from "./context-files.js";
 import { addCardKeys, addLoginKeys, keyList } from "./key-settings.js";
-import { warnOfSettings } from "./setting-warnings.js";
+import { addRegionRule } from "./regional-settings.js";
+import { Settings } from "./settings.js";
 
 function addExample(stack: Stack, broker: D1TokenBroker, metrics: boolean): void {
   const scope = new Construct(stack, "Example");
@@ -55,9 +57,9 @@ function networkOf(stack: Stack, app: Settings) {
   };
 }
 
-/** The stack that `cdk.json` deploys, configured by context values. `saved` are those that stand in that file. */
-export function createAppStack(app: App, saved: Readonly<Record<string, unknown>> = {}, props?: StackProps): Stack {
-  const settings = Settings.of(app);
+/** The stack that `cdk.json` deploys, configured by context values. `files` tells which came from a file. */
+export function createAppStack(app: App, files: readonly ContextFile[] = [], props?: StackProps): Stack {
+  const settings = Settings.of(app, files);
   const optional = <T>(name: string, read: (name: string, text: string) => T) => {
     const text = settings.text(name);
     return text === undefined ? undefined : read(name, text);
@@ -90,6 +92,7 @@ export function createAppStack(app: App, saved: Readonly<Record<string, unknown>
   addCardKeys(stack, settings);
   addLoginKeys(stack, settings, issuerId);
   if (settings.flag("example")) addExample(stack, broker, metrics);
-  warnOfSettings(stack, settings, saved);
+  addRegionRule(stack, settings);
+  checkSettings(stack, settings, files);
   return stack;
 }

@@ -5,7 +5,8 @@ import { printable } from "../../../lambda/core/untrusted-input.js";
 import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
 import { addCallerOutputs } from "./caller-outputs.js";
-import { readText, type Settings } from "./context.js";
+import { readText } from "./json-file.js";
+import type { Settings } from "./settings.js";
 
 const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "the ARN of an IAM role");
 

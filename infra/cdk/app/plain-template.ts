@@ -18,8 +18,11 @@ import { CfnRole } from "aws-cdk-lib/aws-iam";
 import { zipSync } from "fflate";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { listFiles } from "../shared/built-folder.js";
+import { warn } from "../shared/environment.js";
 import { createAppStack } from "./app-stack.js";
-import { Settings } from "./context.js";
+import { type Context, type ContextFile, mergeContext } from "./context-files.js";
+import { REGIONAL_SETTINGS } from "./regional-settings.js";
+import { Settings } from "./settings.js";
 
 const BUCKET = "CodeBucket";
 
@@ -79,14 +82,20 @@ function zipFolder(folder: string): Uint8Array {
 }
 
 /** The app's stack as a template that needs no CDK, with its function's code. `outdir` is for scratch. */
-export function plainTemplate(context: Record<string, unknown>, saved: Record<string, unknown>, outdir: string) {
+export function plainTemplate(files: readonly ContextFile[], flags: Context, outdir: string) {
+  const context = { ...mergeContext(files), ...flags };
   const app = new App({ outdir, context, analyticsReporting: false, autoSynth: false });
   if (Settings.of(app).flag("example")) {
     throw invalidSetting("The template has no room for the example function.", "Leave the context value example out.");
   }
   const synthesizer = new ParameterSynthesizer();
-  const stack = createAppStack(app, saved, { synthesizer, description: "Gets and holds the Thales D1 access token" });
+  const stack = createAppStack(app, files, { synthesizer, description: "Gets and holds the Thales D1 access token" });
   addParameters(stack);
+  const regional = REGIONAL_SETTINGS.filter((name) => context[name] && context[name] !== "false");
+  if (regional.length) {
+    const message = `With ${regional.join(", ")}, this template is tied to one region and to the accounts that can use them. For StackSets, write one template for each target.`;
+    warn(stack, "templateNotPortable", message);
+  }
   const { template, messages } = app.synth().getStackArtifact(stack.artifactId);
   const { folder = "", zipName = "" } = synthesizer.asset ?? {};
   return {

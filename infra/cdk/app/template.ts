@@ -6,7 +6,7 @@ import { parseArgs } from "node:util";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { attempt, errorName, printable } from "../../../lambda/core/untrusted-input.js";
-import { readSaved } from "./context.js";
+import { readContextFiles } from "./context-files.js";
 import { plainTemplate } from "./plain-template.js";
 
 const USAGE = "Run `npm run template -- --out DIR`. The settings come from cdk.json, and from any -c name=value.";
@@ -48,8 +48,7 @@ function save(out: string, { json, zip, zipName }: ReturnType<typeof plainTempla
 const scratch = mkdtempSync(join(tmpdir(), "d1-template-"));
 try {
   const { out, flags } = readArguments();
-  const saved = readSaved("cdk.json");
-  const built = plainTemplate({ ...saved, ...flags }, saved, scratch);
+  const built = plainTemplate(readContextFiles(), flags, scratch);
   save(out, built);
   for (const warning of built.warnings) console.error(`Warning: ${warning}`);
   if (Buffer.byteLength(built.json) > MAX_INLINE_BYTES) {

@@ -7,7 +7,7 @@ import { unzipSync } from "fflate";
 import { afterAll, expect, test } from "vitest";
 import { createAppStack } from "../../../infra/cdk/app/app-stack.js";
 import { plainTemplate } from "../../../infra/cdk/app/plain-template.js";
-import { KEY_ARN, newApp, REQUIRED, resource, warnings } from "../../support/cdk.js";
+import { inCdkJson, KEY_ARN, newApp, REQUIRED, resource, warnings } from "../../support/cdk.js";
 import { runProgram } from "../../support/cli.js";
 import { codeBlocks, readPage } from "../../support/docs.js";
 import { startStack, temporaryFolder } from "../../support/stack.js";
@@ -58,7 +58,7 @@ test("the command writes a template that fits inline and one zip, which runs on 
   const args = [resolve("dist/app/template.cjs"), "--out", ".", "-c", "environment=sandbox", "-c", "subject=audit"];
   const { code, stderr } = await runProgram(process.execPath, args, {
     cwd,
-    env: { INIT_CWD: cwd, CDK_VALIDATION: "true" },
+    env: { INIT_CWD: cwd, HOME: temporaryFolder(), CDK_VALIDATION: "true" },
   });
   expect([code, stderr]).toEqual([0, expect.stringMatching(/^Warning: subject=audit is not in cdk.json[^\n]*\n$/)]);
 
@@ -85,9 +85,9 @@ test("the command writes a template that fits inline and one zip, which runs on 
 
 test("with every setting it is valid, has CDK's logical IDs, bounds each role, and tells callers what they need", () => {
   const context = everything();
-  const { json } = plainTemplate(context, context, temporaryFolder());
+  const { json } = plainTemplate(inCdkJson(context), {}, temporaryFolder());
   const template = JSON.parse(json);
-  const byCdk = Template.fromStack(createAppStack(newApp(context), context)).toJSON();
+  const byCdk = Template.fromStack(createAppStack(newApp(context), inCdkJson(context))).toJSON();
   // A version is named after its function's content, which includes the bucket.
   const idsOf = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
   expect([idsOf(template), schemaErrors(json), schemaErrors(JSON.stringify(byCdk))]).toEqual([idsOf(byCdk), [], []]);
@@ -121,7 +121,7 @@ test("with every setting it is valid, has CDK's logical IDs, bounds each role, a
 
 test("the manual's cdk.json gives a valid template, with the outputs and parameter that its examples use", () => {
   const { context } = JSON.parse(codeBlocks("docs/deploying.md", "json")[0]);
-  const { json, warnings } = plainTemplate(context, context, temporaryFolder());
+  const { json, warnings } = plainTemplate(inCdkJson(context), {}, temporaryFolder());
   const used = [
     ...readPage("docs/deploying.md").matchAll(/\b((?:Caller|Card|Login)(?:Policy|Variables)|CodeBucket)\b/g),
   ];
@@ -138,7 +138,8 @@ test("a flag gets a warning unless cdk.json has the same", () => {
     cardKeys: '{"multiRegionKeys":["Initial"]}',
     metrics: "false",
   };
-  const warned = (saved) => warnings(createAppStack(newApp(flags), saved)).match(/^\S+(?= is not in cdk.json)/gm);
+  const warned = (saved) =>
+    warnings(createAppStack(newApp(flags), inCdkJson(saved))).match(/^\S+(?= is not in cdk.json)/gm);
   expect(warned({ signingKeys: ["Initial"] })).toEqual([
     "signingKeys=Next,Initial",
     "sharedCache=true",
@@ -151,7 +152,7 @@ test("a flag gets a warning unless cdk.json has the same", () => {
 
 test("baseUrl reaches the broker and its callers, and memorySize the broker", () => {
   const context = { ...REQUIRED, baseUrl: "https://localhost:8443", memorySize: 512 };
-  const stack = createAppStack(newApp(context), context);
+  const stack = createAppStack(newApp(context), inCdkJson(context));
   const { MemorySize, Environment } = resource(stack, "Broker", "AWS::Lambda::Function").Properties;
   const { D1_BASE_URL } = output(Template.fromStack(stack).toJSON(), "CallerVariables");
   expect([MemorySize, Environment.Variables.D1_BASE_URL, D1_BASE_URL, warnings(stack)]).toEqual([
@@ -164,29 +165,43 @@ test("baseUrl reaches the broker and its callers, and memorySize the broker", ()
 
 test("every setting that is given only as a flag gets a warning", () => {
   const flags = { ...everything(), baseUrl: "https://localhost:8443", memorySize: "512", example: "true" };
-  const warned = warnings(createAppStack(newApp(flags), REQUIRED)).match(/^\w+(?==.* is not in cdk.json)/gm);
+  const warned = warnings(createAppStack(newApp(flags), inCdkJson(REQUIRED))).match(/^\w+(?==.* is not in cdk.json)/gm);
   expect([...Object.keys(REQUIRED), ...warned].sort()).toEqual(Object.keys(flags).sort());
 });
 
 test("a flag that empties or changes a saved setting gets a warning, and so does a name that is no setting", () => {
-  const saved = { ...REQUIRED, signingKeys: ["Next"], storageKey: KEY_ARN, "cli-telemetry": false };
-  const found = warnings(createAppStack(newApp({ ...saved, signingKeys: "", issuerId: "Other", subject: "" }), saved));
+  const saved = { ...REQUIRED, signingKeys: ["Next"], colour: "blue", "cli-telemetry": false };
+  const found = warnings(
+    createAppStack(newApp({ ...saved, signingKeys: "", issuerId: "Other", subject: "" }), inCdkJson(saved)),
+  );
   expect(found.match(/^\S+ is not (in cdk.json|a setting)/gm)).toEqual([
     "issuerId=Other is not in cdk.json",
     "signingKeys= is not in cdk.json",
-    "storageKey is not a setting",
+    "colour is not a setting",
   ]);
 });
 
 test("a flag that changes the environment gets a warning only if the stack stays the same", () => {
-  const warned = (saved) => warnings(createAppStack(newApp({ ...saved, environment: "production" }), saved));
+  const warned = (saved) => warnings(createAppStack(newApp({ ...saved, environment: "production" }), inCdkJson(saved)));
   expect(warned({ ...REQUIRED, stackName: "cards" })).toContain("environment=production is not in cdk.json");
   expect(warned(REQUIRED)).not.toContain("cdk.json");
 });
 
+test("a template that holds an ARN or a VPC says that it is tied to one region, and has CloudFormation check it", () => {
+  const { json, warnings } = plainTemplate(inCdkJson(everything()), {}, temporaryFolder());
+  const rule = (name) => ({
+    Assert: { "Fn::Equals": [{ Ref: "AWS::Region" }, "eu-west-1"] },
+    AssertDescription: expect.stringContaining(`${name} is in eu-west-1`),
+  });
+  expect(JSON.parse(json).Rules).toEqual({
+    RegionOfSettings: { Assertions: [rule("alarmTopicArn"), rule("storageKeyArn")] },
+  });
+  expect(warnings).toContainEqual(expect.stringMatching(/alarmTopicArn, storageKeyArn, vpc.*StackSets/));
+});
+
 test("a new card key can be multi-Region while the old one stays as it is", () => {
   const context = { ...REQUIRED, cardKeys: { decryptionKeys: ["Initial", "Next"], multiRegionKeys: ["Next"] } };
-  const keys = Template.fromStack(createAppStack(newApp(context), context)).findResources("AWS::KMS::Key", {
+  const keys = Template.fromStack(createAppStack(newApp(context), inCdkJson(context))).findResources("AWS::KMS::Key", {
     Properties: { MultiRegion: true },
   });
   expect(Object.keys(keys)).toEqual([expect.stringMatching(/^CardKeys.*Next/)]);
@@ -203,7 +218,8 @@ test.each([
   [{ baseUrl: "http://localhost:8443" }, "baseUrl is not an https origin"],
   [{ memorySize: "1 GB" }, 'memorySize cannot be "1 GB"'],
   [{ provisionedConcurrency: "0x2" }, 'provisionedConcurrency cannot be "0x2"'],
+  [{ alarmTopicArn: "arn:aws:sns:us-east-1:123456789012:a", storageKeyArn: KEY_ARN }, "us-east-1, but storageKeyArn"],
   [{ example: true }, "no room for the example"],
 ])("%j is refused", (settings, message) => {
-  expect(() => plainTemplate({ ...REQUIRED, ...settings }, {}, temporaryFolder())).toThrow(message);
+  expect(() => plainTemplate([], { ...REQUIRED, ...settings }, temporaryFolder())).toThrow(message);
 });

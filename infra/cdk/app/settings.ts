@@ -1,46 +1,30 @@
-import { existsSync, readFileSync } from "node:fs";
 import type { App } from "aws-cdk-lib";
-import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
-
-/** Reads a file that a setting names, however an editor has saved it. */
-export function readText(path: string): string {
-  try {
-    return decodeText(readFileSync(path));
-  } catch (error) {
-    throw invalidSetting(
-      `${printable(path)} cannot be read (${errorName(error)}).`,
-      "Give the path from the folder of cdk.json.",
-    );
-  }
-}
-
-/** The context values in a cdk.json, if there is one. */
-export function readSaved(path: string): Record<string, unknown> {
-  if (!existsSync(path)) return {};
-  const json = parseJson(readText(path));
-  if (isRecord(json)) return isRecord(json.context) ? json.context : {};
-  throw invalidSetting(`${path} is not a JSON object.`, "Check its commas and quotes. JSON has no comments.");
-}
+import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
+import type { ContextFile } from "./context-files.js";
+import { findNearMisses } from "./near-misses.js";
 
 /** Settings by name. `-c` gives each as text, while cdk.json can also hold lists, objects, numbers and flags. */
 export class Settings {
+  /** The fields of each group that has been asked for, such as "vpc.vpcId". */
+  readonly fields: string[] = [];
+  readonly #files: readonly ContextFile[];
   readonly #get: (name: string) => unknown;
   readonly #prefix: string;
   readonly #read = new Set<string>();
   readonly #required = new Set<string>();
 
-  constructor(get: (name: string) => unknown, prefix = "") {
+  constructor(get: (name: string) => unknown, prefix = "", files: readonly ContextFile[] = []) {
     this.#get = (name) => {
       this.#read.add(name);
       return get(name) === "" ? undefined : (get(name) ?? undefined);
     };
     this.#prefix = prefix;
+    this.#files = files;
   }
 
-  static of(app: App): Settings {
-    return new Settings((name) => app.node.tryGetContext(name));
+  static of(app: App, files?: readonly ContextFile[]): Settings {
+    return new Settings((name) => app.node.tryGetContext(name), "", files);
   }
 
   text(name: string): string | undefined {
@@ -52,8 +36,10 @@ export class Settings {
   required(name: string, what: string): string {
     this.#required.add(name);
     const value = this.text(name);
-    if (value === undefined) throw this.#refuse(name, "is missing", `Set it to ${what}, in the context of cdk.json.`);
-    return value;
+    if (value !== undefined) return value;
+    const [miss] = this.#files.flatMap((file) => findNearMisses(file, [name]));
+    const fix = miss ? `${miss.reason} ${miss.fix}` : `Set it to ${what}, in the context of cdk.json.`;
+    throw this.#refuse(name, "is missing", fix);
   }
 
   wholeNumber(name: string): number | undefined {
@@ -81,6 +67,7 @@ export class Settings {
 
   /** An object with some of these fields. `true` stands for one with none. */
   group(name: string, fields: readonly string[]): Settings | undefined {
+    this.fields.push(...fields.map((field) => `${name}.${field}`));
     const given = this.#get(name);
     const value = typeof given === "string" ? parseJson(given) : given;
     if (given === undefined || value === false) return undefined;
@@ -98,11 +85,6 @@ export class Settings {
 
   isRequired(name: string): boolean {
     return this.#required.has(name);
-  }
-
-  /** Those of the names that nothing has asked for. The CDK's own have a colon or a hyphen in them. */
-  unread(names: readonly string[]): string[] {
-    return names.filter((name) => /^\w+$/.test(name) && !this.#read.has(name));
   }
 
   #refuse(name: string, problem: string, fix: string): Error {

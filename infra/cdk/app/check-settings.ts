@@ -1,0 +1,75 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Stack } from "aws-cdk-lib";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
+import { warn } from "../shared/environment.js";
+import { type Context, type ContextFile, mergeContext } from "./context-files.js";
+import { findNearMisses } from "./near-misses.js";
+import type { Settings } from "./settings.js";
+
+/** Whether a value, which `-c` gives as text, says the same as the one in a file. */
+function isSaved(value: unknown, saved: unknown): boolean {
+  if (value === "") return !saved;
+  const forms = [value, parseJson(String(value)), String(value).split(",")];
+  return (
+    forms.some((form) => isDeepStrictEqual(form, saved ?? false)) ||
+    (typeof value !== "object" && String(value) === saved)
+  );
+}
+
+function warnOfFlags(stack: Stack, settings: Settings, given: Context, saved: Context): void {
+  for (const name of settings.names) {
+    // A deploy that forgets a required setting fails, unless a file has a value to fall back on.
+    if (settings.isRequired(name) && !saved[name]) continue;
+    // Without a stackName, another environment is another stack.
+    if (name === "environment" && !given.stackName) continue;
+    const value = given[name] ?? undefined;
+    if (value === undefined || isSaved(value, saved[name])) continue;
+    const shown = printable(typeof value === "string" ? value : JSON.stringify(value));
+    const message = `${name}=${shown} is not in cdk.json, so a deploy without this -c flag would undo it. Put it in the context of cdk.json.`;
+    warn(stack, `${name}NotSaved`, message);
+  }
+}
+
+function warnOfOtherFiles(stack: Stack, settings: Settings, files: readonly ContextFile[]): void {
+  for (const { name: file, context } of files.filter(({ name }) => name !== "cdk.json")) {
+    for (const name of settings.names.filter((one) => one in context)) {
+      const message = `${name} is set in ${file}. A deploy without that file would undo it, and cdk.json overrides it. Move it to the context of cdk.json.`;
+      warn(stack, `${name}NotSaved`, message);
+    }
+  }
+}
+
+function isSet(given: Context, setting: string): boolean {
+  const [name = "", field] = setting.split(".");
+  const value = given[name];
+  const group = typeof value === "string" ? parseJson(value) : value;
+  return field ? isRecord(group) && field in group : value !== undefined;
+}
+
+/** A near miss is an error if the setting would otherwise get its default, which can replace a key. */
+function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, files: readonly ContextFile[]): void {
+  const flags = Object.entries(given).filter(([name]) => !files.some(({ context }) => name in context));
+  for (const source of [...files, { name: "the -c flags", context: Object.fromEntries(flags) }]) {
+    const misses = findNearMisses(source, [...settings.names, ...settings.fields]);
+    for (const { key, setting, reason, fix } of misses) {
+      // Other apps share ~/.cdk.json, so its entries may be theirs.
+      if (!isSet(given, setting) && source.name !== "~/.cdk.json") throw invalidSetting(reason, fix);
+      warn(stack, `${printable(key, 80)}Unknown`, `${reason} ${fix}`);
+    }
+    // The CDK's own names have a colon or a hyphen in them.
+    for (const name of Object.keys(source.context).filter((key) => /^\w+$/.test(key))) {
+      if (settings.names.includes(name) || misses.some(({ key }) => key === name)) continue;
+      const message = `${name} is not a setting, and has no effect. See "Settings in cdk.json" in docs/reference.md.`;
+      warn(stack, `${name}Unknown`, message);
+    }
+  }
+}
+
+/** Reports each entry that has no effect, and each setting that the next deploy could lose. Call it after all are read. */
+export function checkSettings(stack: Stack, settings: Settings, files: readonly ContextFile[]): void {
+  const given: Context = stack.node.getAllContext();
+  warnOfFlags(stack, settings, given, mergeContext(files));
+  warnOfOtherFiles(stack, settings, files);
+  checkUnreadEntries(stack, settings, given, files);
+}

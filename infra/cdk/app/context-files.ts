@@ -1,0 +1,49 @@
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+import { isRecord } from "../../../lambda/core/untrusted-input.js";
+import { readJsonObject } from "./json-file.js";
+
+export type Context = Readonly<Record<string, unknown>>;
+
+/** One of the files that the CDK CLI takes context values from. */
+export interface ContextFile {
+  readonly name: "~/.cdk.json" | "cdk.context.json" | "cdk.json";
+  readonly context: Context;
+  /** What the file has beside its context. */
+  readonly outside?: Context;
+}
+
+function readContextFile(name: ContextFile["name"], path: string): ContextFile {
+  const json = existsSync(path) ? readJsonObject(path) : {};
+  if (name === "cdk.context.json") return { name, context: json };
+  const { context, ...outside } = json;
+  if (context == null || isRecord(context)) return { name, context: context ?? {}, outside };
+  throw invalidSetting(
+    `The context in ${name} is not a JSON object.`,
+    'Write it like "context": { "issuerId": "..." }.',
+  );
+}
+
+/** The files in the CDK CLI's order of precedence, the lowest first. */
+export function readContextFiles(): ContextFile[] {
+  return [
+    readContextFile("~/.cdk.json", join(homedir(), ".cdk.json")),
+    readContextFile("cdk.context.json", "cdk.context.json"),
+    readContextFile("cdk.json", "cdk.json"),
+  ];
+}
+
+function deepMerge(base: Context, override: Context): Context {
+  const merged = Object.entries(override).map(([name, value]) => {
+    const old = base[name];
+    return [name, isRecord(old) && isRecord(value) ? deepMerge(old, value) : value];
+  });
+  return { ...base, ...Object.fromEntries(merged) };
+}
+
+/** Merges as the CDK CLI does: objects field by field, and any other value as a whole. */
+export function mergeContext(files: readonly ContextFile[]): Context {
+  return files.map(({ context }) => context).reduce(deepMerge, {});
+}

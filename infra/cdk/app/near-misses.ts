@@ -1,0 +1,83 @@
+import { isRecord, printable } from "../../../lambda/core/untrusted-input.js";
+import type { Context, ContextFile } from "./context-files.js";
+
+/** An entry that has no effect, but looks like a setting. */
+export interface NearMiss {
+  /** The entry's own name, or that of the outermost object that holds it. */
+  readonly key: string;
+  /** The setting that was probably meant, such as "signingKeys" or "cardKeys.decryptionKeys". */
+  readonly setting: string;
+  readonly reason: string;
+  readonly fix: string;
+}
+
+/** The CDK's own entries: feature flags, cached lookups, and CLI options that resemble a setting. */
+const CDK_ENTRY = /^@|^aws[:-]|=|^(?:tags|roleArn)$/;
+
+/** JSON has no comments, so people switch an entry off with a prefix. */
+const COMMENTED_OUT = /^[/#_]/;
+
+/** A shorter name must match exactly, or "app" would be taken for "vpc". */
+const MIN_FUZZY_LENGTH = 6;
+
+/** Enough for a letter that is wrong, missing or extra, and for two that are swapped. */
+const MAX_TYPO_LENGTH = 2;
+
+/** Drops case, separators and prefixes, so that D1_ISSUER_ID and d1:issuerId both match issuerId. */
+function normalize(name: string): string {
+  return name
+    .toLowerCase()
+    .replace(/^.*[:.]|[^a-z0-9]/g, "")
+    .replace(/^d1/, "");
+}
+
+/** Whether `given` is `wanted` with one typo, or without its ending, as in storageKey for storageKeyArn. */
+function resembles(given: string, wanted: string): boolean {
+  const shorter = Math.min(given.length, wanted.length);
+  if (shorter < MIN_FUZZY_LENGTH) return given === wanted;
+  let [start, end] = [0, 0];
+  while (start < shorter && given[start] === wanted[start]) start++;
+  while (start + end < shorter && given.at(-1 - end) === wanted.at(-1 - end)) end++;
+  return start === given.length || Math.max(given.length, wanted.length) - start - end <= MAX_TYPO_LENGTH;
+}
+
+function findSetting(key: string, settings: readonly string[]): string | undefined {
+  const given = normalize(key);
+  return (
+    settings.find((setting) => setting === key) ??
+    settings.find((setting) => normalize(setting) === given) ??
+    settings.find((setting) => resembles(given, normalize(setting)))
+  );
+}
+
+/** The path of each entry, at any depth, whose name resembles a setting. */
+function search(object: Context, settings: readonly string[]): { path: string[]; setting: string }[] {
+  return Object.entries(object).flatMap(([key, value]) => {
+    if (CDK_ENTRY.test(key) || COMMENTED_OUT.test(key)) return [];
+    const setting = findSetting(key, settings);
+    if (setting) return [{ path: [key], setting }];
+    return isRecord(value) ? search(value, settings).map((found) => ({ ...found, path: [key, ...found.path] })) : [];
+  });
+}
+
+/** Finds the `settings` that are misspelt, nested at the wrong depth, or outside the context. */
+export function findNearMisses(
+  { name, context, outside = {} }: Omit<ContextFile, "name"> & { readonly name: string },
+  settings: readonly string[],
+): NearMiss[] {
+  const unread = Object.fromEntries(
+    Object.entries(context).filter(([key]) => key.includes(".") || !settings.includes(key)),
+  );
+  const describe = (object: Context, place: string) =>
+    search(object, settings).map(({ path, setting }) => {
+      const [group, field] = setting.split(".");
+      const spelling = field ? `"${group}": { "${field}": ... }` : `"${setting}"`;
+      return {
+        key: path[0] ?? "",
+        setting,
+        reason: `${printable(path.join("."), 80)} ${place} has no effect.`,
+        fix: `Write it as ${spelling}, directly inside "context" in cdk.json, or remove it.`,
+      };
+    });
+  return [...describe(unread, `in ${name}`), ...describe(outside, `outside the context of ${name}`)];
+}

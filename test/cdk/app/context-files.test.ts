@@ -1,0 +1,143 @@
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { expect, test } from "vitest";
+import { createAppStack } from "../../../infra/cdk/app/app-stack.js";
+import { mergeContext } from "../../../infra/cdk/app/context-files.js";
+import { readJsonObject } from "../../../infra/cdk/app/json-file.js";
+import { inCdkJson, KEY_ARN, newApp, REQUIRED, warnings } from "../../support/cdk.js";
+import { runProgram } from "../../support/cli.js";
+import { temporaryFolder } from "../../support/stack.js";
+
+const NEXT = ["Next", "Initial"];
+const synthesize = (files, flags = {}) => createAppStack(newApp({ ...mergeContext(files), ...flags }), files);
+const withContext = (context, outside = {}) => inCdkJson({ ...REQUIRED, ...context }, outside);
+
+test("cdk synth and the template command take the same settings from all three files, and warn alike", async () => {
+  const [cwd, HOME] = [temporaryFolder(), temporaryFolder()];
+  const write = (folder, name, json) => writeFileSync(join(folder, name), JSON.stringify(json));
+  const app = `"${process.execPath}" "${resolve("dist/app/index.cjs")}"`;
+  write(HOME, ".cdk.json", { context: { sharedCache: true, signingKeys: ["Home"], memorySize: 256 } });
+  write(cwd, "cdk.context.json", { signingKeys: NEXT, memorySize: 384, cardKeys: { decryptionKeys: NEXT } });
+  write(cwd, "cdk.json", {
+    app,
+    notices: false,
+    context: { ...REQUIRED, memorySize: 512, cardKeys: { multiRegionKeys: ["Next"] } },
+  });
+  mkdirSync(join(cwd, "plain"));
+  const env = {
+    HOME,
+    USERPROFILE: HOME,
+    INIT_CWD: cwd,
+    CDK_DISABLE_CLI_TELEMETRY: "true",
+    CDK_DISABLE_VERSION_CHECK: "true",
+    AWS_EC2_METADATA_DISABLED: "true",
+  };
+  const run = (file, ...args) => runProgram(process.execPath, [resolve(file), ...args], { cwd, env });
+  const byCdk = await run("node_modules/aws-cdk/bin/cdk", "synth", "--quiet", "--no-lookups", "--no-version-reporting");
+  const plain = await run("dist/app/template.cjs", "--out", "plain");
+  expect([byCdk, plain]).toMatchObject([{ code: 0 }, { code: 0 }]);
+
+  function summary(file, { stdout, stderr }) {
+    const resources = Object.entries(JSON.parse(readFileSync(join(cwd, file), "utf8")).Resources);
+    return {
+      resources: resources.map(([id, { Properties }]) => [
+        id.slice(0, -8),
+        Properties.MemorySize ?? Properties.MultiRegion,
+      ]),
+      warnings: (stdout + stderr).match(/\w+ is set in \S+json/g)?.sort(),
+    };
+  }
+  const found = summary("plain/template.json", plain);
+  expect(found).toEqual(summary("cdk.out/d1-token-broker-sandbox.template.json", byCdk));
+  expect(found.resources).toEqual(
+    expect.arrayContaining([
+      ["BrokerFunction", 512],
+      ["BrokerSigningKeyNext", undefined],
+      ["BrokerTokenTable", undefined],
+      ["CardKeysDecryptionKeyNext", true],
+    ]),
+  );
+  expect(found.warnings).toEqual(
+    expect.arrayContaining(["sharedCache is set in ~/.cdk.json", "signingKeys is set in cdk.context.json"]),
+  );
+}, 90_000);
+
+test.each([
+  ["signingKeys outside the context of cdk.json", '"signingKeys"', withContext({}, { signingKeys: NEXT })],
+  ["Context.issuerId outside the context", '"issuerId"', inCdkJson({}, { Context: REQUIRED })],
+  ["issuerID in cdk.json", '"issuerId"', inCdkJson({ issuerID: "DemoBank01", environment: "sandbox" })],
+  ["signingKey in cdk.json", '"signingKeys"', withContext({ signingKey: NEXT })],
+  ["singingKeys in", '"signingKeys"', withContext({ singingKeys: NEXT })],
+  ["signing-keys in", '"signingKeys"', withContext({ "signing-keys": NEXT })],
+  ["d1:signingKeys in", '"signingKeys"', withContext({ "d1:signingKeys": NEXT })],
+  ["D1_BASE_URL in", '"baseUrl"', withContext({ D1_BASE_URL: "https://localhost" })],
+  ["storageKey in", '"storageKeyArn"', withContext({ storageKey: KEY_ARN })],
+  ["sandbox.signingKeys in", '"signingKeys"', withContext({ sandbox: { signingKeys: NEXT } })],
+  ["decryptionKeys in", '"cardKeys": { "decryptionKeys"', withContext({ cardKeys: true, decryptionKeys: NEXT })],
+  ["loginKeys.signingKeys in", '"loginKeys": { "signingKeys"', withContext({ "loginKeys.signingKeys": NEXT })],
+  [
+    "context.signingKeys in cdk.context.json",
+    '"signingKeys"',
+    [{ name: "cdk.context.json", context: { context: { signingKeys: NEXT } } }, ...withContext({})],
+  ],
+])("a near miss stops synthesis: %s", (entry, setting, files) => {
+  expect(() => synthesize(files)).toThrow(new RegExp(`${entry}.* has no effect.*Write it as ${setting}`, "s"));
+});
+
+test("a misspelt flag stops synthesis", () => {
+  expect(() => synthesize(withContext({}), { sharedcache: "true" })).toThrow("sharedcache in the -c flags");
+});
+
+test("a near miss is only a warning if the setting has a value, or if it may be another app's", () => {
+  const home = { name: "~/.cdk.json", context: { vpcId: "vpc-0a1b2c3d" } };
+  const found = warnings(synthesize([home, ...withContext({ signingKeys: NEXT }, { signingKeys: ["Next"] })]));
+  expect(found.match(/^.* has no effect/gm)).toEqual([
+    "vpcId in ~/.cdk.json has no effect",
+    "signingKeys outside the context of cdk.json has no effect",
+  ]);
+});
+
+test("the CDK's own options, feature flags and lookups, and commented-out settings, are not near misses", () => {
+  const { context, ...outside } = JSON.parse(readFileSync("cdk.json", "utf8"));
+  const flags = JSON.parse(readFileSync("node_modules/aws-cdk-lib/recommended-feature-flags.json", "utf8"));
+  const options = {
+    ...outside,
+    roleArn: "a",
+    toolkitStackName: "a",
+    tags: { environment: "a" },
+    watch: { exclude: [] },
+  };
+  const cached = { "vpc-provider:account=1:region=a": { vpcId: "a" }, "acknowledged-issue-numbers": [1] };
+  const files = [
+    { name: "cdk.context.json", context: cached },
+    ...withContext({ ...context, ...flags, "//sharedCache": true }, options),
+  ];
+  expect(warnings(synthesize(files))).toBe("");
+});
+
+function read(text) {
+  const path = join(temporaryFolder(), "cdk.json");
+  writeFileSync(path, text);
+  return readJsonObject(path);
+}
+
+test.each([
+  ["syntax error in line 3", '{\n"a": 1\n"b": 2\n}'],
+  ["syntax error in line 3", '{\r\n"a": 1,\r\n}'],
+  ["syntax error in line 2", '{\n// note\n"a": 1\n}'],
+  ["syntax error in line 3", '{\n"a": 1,\n"b": True\n}'],
+  ["syntax error in line 2", '{\n"a": "x,\n"b": 1\n}'],
+  ["syntax error in line 2", '{\n"a": [“x”]\n}'],
+  ["syntax error in line 4", '{\n"a": 1\n}\n}'],
+  ["ends too early, in line 3", '{\n"a": {\n}\n\n'],
+  ["ends too early, in line 1", ""],
+  ["is not a JSON object", "[]"],
+  ["has context a second time in line 3", '{\n"context": { "a": 1 },\n"context": {}\n}'],
+])("a broken file is refused with: %s", (message, text) => {
+  expect(() => read(text)).toThrow(message);
+});
+
+test("a name may recur in another object, in a value, or as a comment", () => {
+  const text = '{ "//": 1, "//": 2, "a": { "a": "} \\"a\\": {", "b": "a" }, "b": [{ "a": 1 }, { "a": 2 }] }';
+  expect(read(text)).toEqual(JSON.parse(text));
+});
