@@ -5,6 +5,7 @@ import { caller, job, mint } from "./caller.mjs";
 import { client } from "./client.mjs";
 import { fleet } from "./fleet.mjs";
 import { outages } from "./outages.mjs";
+import { overload } from "./overload.mjs";
 import { proxy, proxySoak } from "./proxy.mjs";
 import { reader } from "./reader.mjs";
 
@@ -13,6 +14,7 @@ const parts = {
   mint,
   caller,
   burst,
+  overload,
   cold,
   warm,
   soak,
