@@ -15,7 +15,7 @@ import {
 } from "../core/protocol.js";
 import type { Broker } from "./broker.js";
 import { type CachedToken, expiresAt } from "./shared/cached-token.js";
-import type { Call } from "./shared/call.js";
+import { type Call, REPLY_RESERVE_MS } from "./shared/call.js";
 import type { Telemetry } from "./shared/telemetry.js";
 
 /** The part of Lambda's context that the broker uses. */
@@ -38,9 +38,6 @@ export interface HandlerParts {
   readonly clock: Clock;
   readonly telemetry: Telemetry;
 }
-
-/** Reserved for the reply. If Lambda's timeout killed the process, the cached token would be lost. */
-const REPLY_RESERVE_MS = 500;
 
 export function createHandler({ broker, clock, telemetry }: HandlerParts): Handler {
   return async (event, context) => {

@@ -1,4 +1,5 @@
 import { CompactEncrypt } from "jose/jwe/compact/encrypt";
+import { bindMethods } from "../core/bind-methods.js";
 import { asBrokerError, D1BrokerError } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
 import { checkTimeout, type KeySetting } from "../core/settings.js";
@@ -24,6 +25,7 @@ export class D1CardCipher {
   constructor(options: D1CardCipherOptions = {}) {
     this.#options = options;
     this.#derive = kmsKeyAgreement(options.kms, checkTimeout("timeoutMs", options.timeoutMs ?? 5000));
+    bindMethods(this, ["encrypt", "decrypt"]);
   }
 
   /**

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
-import { withTimeout } from "../core/async/clock.js";
+import { withTimeout } from "../core/async/timeout.js";
+import { bindMethods } from "../core/bind-methods.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
 import { type D1RequestInit, methodOf, prepareRequest } from "./call/api-request.js";
@@ -29,8 +30,6 @@ export interface WarmUpOptions {
   readonly signal?: AbortSignal;
 }
 
-const WARM_UP_MS = 5000;
-
 /** Calls Thales D1 with a token from the broker, over mTLS. Create it once, outside the handler. */
 export class D1Client {
   readonly #core: ClientCore;
@@ -38,14 +37,22 @@ export class D1Client {
   /** @throws D1BrokerError if the broker's name is missing or an option is wrong. */
   constructor(options: D1ClientOptions = {}) {
     this.#core = new ClientCore(options);
+    bindMethods(this, ["getToken", "warmUp", "close"]);
   }
 
   /**
    * The cached token, or one from the broker.
    * @throws D1BrokerError, or the signal's reason.
    */
-  getToken(options?: GetTokenOptions): Promise<D1Token> {
-    return (options ? undefined : this.#core.tokens.hit()) ?? this.#getTokenWith(options ?? {});
+  async getToken(options?: GetTokenOptions): Promise<D1Token> {
+    const { tokens } = this.#core;
+    const signal = options?.signal;
+    signal?.throwIfAborted();
+    const { minValiditySeconds, correlationId } = parseRequest(options);
+    const token = await tokens.get({ minValiditySeconds, correlationId }, signal);
+    await tokens.prefetch(correlationId)?.finish(signal);
+    signal?.throwIfAborted();
+    return token;
   }
 
   /**
@@ -75,7 +82,7 @@ export class D1Client {
    * them: after any failure but a wrong setting of this client, the first call simply tries again.
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
-  async warmUp({ timeoutMs = WARM_UP_MS, signal }: WarmUpOptions = {}): Promise<boolean> {
+  async warmUp({ timeoutMs = 5000, signal }: WarmUpOptions = {}): Promise<boolean> {
     const { api } = this.#core;
     const limit = {
       timeoutMs: checkTimeout("timeoutMs", timeoutMs),
@@ -96,15 +103,5 @@ export class D1Client {
   /** Closes idle connections. A Lambda function need not call it, and the client stays usable. */
   close(): void {
     this.#core.closeIdle();
-  }
-
-  async #getTokenWith(options: GetTokenOptions): Promise<D1Token> {
-    options.signal?.throwIfAborted();
-    const { minValiditySeconds, correlationId } = parseRequest(options);
-    const request = { minValiditySeconds, correlationId };
-    const token = await this.#core.tokens.get(request, options.signal);
-    await this.#core.tokens.prefetch(correlationId)?.finish(options.signal);
-    options.signal?.throwIfAborted();
-    return token;
   }
 }

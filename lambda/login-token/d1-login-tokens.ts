@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type KeyOperation, signWith } from "../core/aws/kms.js";
 import { callKms } from "../core/aws/kms-retry.js";
+import { bindMethods } from "../core/bind-methods.js";
 import { signJwt } from "../core/signing/jwt.js";
 import { signFailure } from "../core/signing/sign-failure.js";
 import { type LoginRequest, readLoginRequest } from "./login-claims.js";
@@ -32,6 +33,7 @@ export class D1LoginTokens {
     this.#settings = loginSettings(options);
     this.#sign = signWith(options.kms);
     this.#now = options.now ?? (() => Date.now());
+    bindMethods(this, ["mint"]);
   }
 
   /**

@@ -9,6 +9,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Kms } from "../../infra/emulator/aws/kms.js";
 import { concatKdf } from "../../lambda/card-data/decrypt-jwe.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
+import { MAX_IDLE_MS } from "../../lambda/core/network/idle-timeout.js";
 import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { failure, startStack, times } from "../support/stack.js";
 
@@ -314,7 +315,7 @@ describe("on the emulator", () => {
     servers.awsServer.on("connection", () => opened++);
     for (const _ of times(20, String)) await cipher.decrypt(jwe);
     expect(opened).toBe(1);
-    vi.setSystemTime(Date.now() + 5000);
+    vi.setSystemTime(Date.now() + MAX_IDLE_MS);
     onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
     await cipher.decrypt(jwe);
     await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
@@ -351,6 +352,29 @@ describe("on the emulator", () => {
         dead.has(request.socket) ? spoil(request.socket) : inner(request, response),
       );
     expect(await cipher.decrypt(jwe)).toEqual(CARD);
+  });
+
+  test("a lost request is hedged while every permit is taken", async () => {
+    const { cipher, jwe, emulator } = await startCards();
+    emulator.injectFault("kms", { hang: true, times: 1 });
+    let isDone = false;
+    const lost = cipher.decrypt(jwe).finally(() => {
+      isDone = true;
+    });
+    await delay(100);
+    const load = times(100, async () => {
+      while (!isDone) await cipher.decrypt(jwe);
+    });
+    expect((await Promise.all([lost, ...load]))[0]).toEqual(CARD);
+  });
+
+  test("a connection to KMS whose reply is read after a freeze is not reused", async () => {
+    const { cipher, jwe, servers } = await startCards({ timeoutMs: 60_000 });
+    let opened = 0;
+    servers.awsServer.on("connection", () => opened++).once("request", () => vi.setSystemTime(Date.now() + 20_000));
+    onTestFinished(() => void vi.useRealTimers());
+    for (const _ of times(3, String)) await cipher.decrypt(jwe);
+    expect(opened).toBe(2);
   });
 
   test("three lost requests in a row are survived", async () => {

@@ -186,3 +186,13 @@ describe("on the emulator", () => {
     }
   });
 });
+
+test("the first of the listed keys signs", async () => {
+  const { emulator, kms } = await startStack({ loginTokens: true });
+  const keys = [emulator.loginOptions.signingKey, { kid: "next", keyArn: kms.createKey().keyArn }];
+  const env = { D1_LOGIN_KEYS: JSON.stringify(keys) };
+  const { token } = await new D1LoginTokens({ ...emulator.loginOptions, signingKey: undefined, env }).mint({
+    consumerId,
+  });
+  expect((await emulator.verifyLoginToken(token)).sub).toBe(consumerId);
+});

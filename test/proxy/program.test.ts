@@ -56,6 +56,13 @@ test("headers that do not come are answered with 400, and an unused connection i
   ]);
 });
 
+test("it keeps an idle connection longer than callers' pools do, so that none is closed as it is used", async () => {
+  const { url } = await runProxy({});
+  const seconds = (await fetch(`${url}/_proxy/health`)).headers.get("keep-alive").replace("timeout=", "");
+  // The JDK's HttpClient keeps one for up to 20 minutes.
+  expect(Number(seconds)).toBeGreaterThan(1200);
+});
+
 test("on SIGTERM it answers the calls under way, takes no new one, and exits 0", async () => {
   const { emulator, cardPath } = await startStack();
   const { send, child, port } = await runProxy(emulator.env);

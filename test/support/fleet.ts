@@ -56,17 +56,20 @@ export async function createFleet({
     return run(environment ?? fleet.environments[0], event);
   }
 
-  function client({ maxConnections = 128 } = {}) {
+  function client({ maxConnections = 128, latencyMs = () => 50 } = {}) {
     const tokens = new TokenHolder(invoke, clock, 12_000);
     const identities = new IdentityHolder(new IdentitySource(world.readSecret, "d1-mtls", clock), clock, 12_000);
     const made = { tokens, sent: [], presented: [], fetch };
     const transport = {
-      async send(identity, { path, headers, onSend }) {
+      async send(identity, { path, headers, onSend }, signal) {
         const token = headers.authorization.slice("Bearer ".length);
         made.sent = [...made.sent.slice(-1), token];
         made.presented = [...made.presented.slice(-9), identity.versionId];
         onSend();
-        await clock.sleep(50);
+        await new Promise((resolve, reject) => {
+          clock.after(latencyMs(), resolve);
+          signal.addEventListener("abort", () => reject(signal.reason));
+        });
         if (faults.api?.()) throw connectionError("close");
         const refusal = world.refusalOf(identity);
         if (refusal) return refusal;

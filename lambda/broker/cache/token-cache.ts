@@ -1,5 +1,6 @@
 import { fingerprint } from "../../core/access-token.js";
 import type { Clock } from "../../core/async/clock.js";
+import { SingleFlight } from "../../core/async/single-flight.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
 import { minValidityMs, type TokenRequest } from "../../core/protocol.js";
@@ -31,10 +32,11 @@ function forCall(error: D1BrokerError, { correlationId }: Call): D1BrokerError {
 export class TokenCache {
   readonly #parts: CacheParts;
   #state: RenewalState = {};
-  #renewal?: Promise<Outcome>;
+  readonly #renewals: SingleFlight<Outcome>;
 
   constructor(parts: CacheParts) {
     this.#parts = parts;
+    this.#renewals = new SingleFlight(parts.clock);
   }
 
   /**
@@ -95,13 +97,13 @@ export class TokenCache {
       const decision = decide(this.#state, demand, clock.now());
       // A report may be about a token that only the table has.
       if (decision.action === "serve" && !decision.afterFailure && !(shared && demand.rejection)) return decision;
-      if (!this.#renewal) {
-        this.#renewal = this.#renewOrWait(decision, demand, call).finally(() => {
-          this.#renewal = undefined;
-        });
-        return this.#renewal;
-      }
-      await this.#renewal;
+      let isOwn = false;
+      const outcome = await this.#renewals.run("token", () => {
+        isOwn = true;
+        return this.#renewOrWait(decision, demand, call);
+      });
+      // Another invocation's outcome was for its own demand, so decide again from the new state.
+      if (isOwn) return outcome;
     }
   }
 

@@ -1,5 +1,5 @@
 import { createPublicKey, verify } from "node:crypto";
-import { withTimeout } from "../../core/async/clock.js";
+import { withTimeout } from "../../core/async/timeout.js";
 import { asBrokerError, D1BrokerError } from "../../core/errors.js";
 import { type Identity, summarise } from "../../core/identity/identity.js";
 import type { SecretValue } from "../../core/identity/identity-source.js";

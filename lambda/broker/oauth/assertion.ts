@@ -1,4 +1,5 @@
-import { type Clock, withTimeout } from "../../core/async/clock.js";
+import type { Clock } from "../../core/async/clock.js";
+import { withTimeout } from "../../core/async/timeout.js";
 import type { BrokerSettings, KeySetting } from "../../core/settings.js";
 import { signJwt } from "../../core/signing/jwt.js";
 import { type Call, signTimeoutMs } from "../shared/call.js";

@@ -1,7 +1,8 @@
 import type { Clock } from "../../core/async/clock.js";
+import { SLOW_REQUEST_MS } from "../../core/aws/sdk-options.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import { type Identity, isCurrent } from "../../core/identity/identity.js";
-import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
+import type { IdentitySource } from "../../core/identity/identity-source.js";
 import { STAGE } from "../../core/identity/stages.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
 import { MIN_ATTEMPT_MS } from "./retry-policy.js";
@@ -34,7 +35,7 @@ export class Certificates {
   async preferred(call: Call, lastVersionId: string | undefined): Promise<ChosenIdentity> {
     const accepted = this.#stillAccepted();
     const availableMs = call.deadlineMs - this.#clock.now() - MIN_ATTEMPT_MS;
-    const withFallbackMs = call.hasFallback ? FALLBACK_READ_MS : attemptTimeoutMs(call, this.#clock);
+    const withFallbackMs = call.hasFallback ? SLOW_REQUEST_MS : attemptTimeoutMs(call, this.#clock);
     try {
       return { identity: await this.source.load({}, accepted ? Math.min(withFallbackMs, availableMs) : availableMs) };
     } catch (thrown) {

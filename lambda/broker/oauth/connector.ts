@@ -12,8 +12,8 @@ export type Connector = (identity: Identity, call: Call) => Promise<Pick<Connect
 /** Hedges a slow handshake. If every handshake fails, the caller retries the whole exchange. */
 export function mtlsConnector(endpoint: Endpoint, clock: Clock): Connector {
   return (identity, { deadlineMs }) => {
-    const retries = (_: unknown, othersAreRunning: boolean) => othersAreRunning;
-    const limit = { timeoutMs: deadlineMs - clock.now(), hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, retries };
+    const retryDelayMs = (_: unknown, ms: number, othersAreRunning: boolean) => (othersAreRunning ? ms : undefined);
+    const limit = { timeoutMs: deadlineMs - clock.now(), hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, retryDelayMs };
     return hedge(clock, { ...limit, stage: "connect", service: "D1" }, (signal) =>
       Connection.open(Client, endpoint, identity, signal),
     );

@@ -1,4 +1,5 @@
-import { type Clock, withTimeout } from "../../core/async/clock.js";
+import type { Clock } from "../../core/async/clock.js";
+import { withTimeout } from "../../core/async/timeout.js";
 import { JWT_BEARER_GRANT, TOKEN_PATH } from "../../core/environments.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";

@@ -1,7 +1,5 @@
-import { retryBackOffMs } from "../../core/async/hedge.js";
+import type { RetryPolicy } from "../../core/async/hedge.js";
 import type { D1BrokerError } from "../../core/errors.js";
-
-const MAX_ATTEMPTS = 3;
 
 /** A longer `Retry-After` is not waited for within a call; it becomes the back-off. */
 const MAX_RETRY_WAIT_MS = 1000;
@@ -9,23 +7,19 @@ const MAX_RETRY_WAIT_MS = 1000;
 /** An attempt with less time than this would only replace an informative error with a timeout. */
 export const MIN_ATTEMPT_MS = 500;
 
-export interface Attempt {
-  /** Counted from 1, for each key. */
-  readonly number: number;
-  readonly timeLeftMs: number;
-  readonly hasNextKey: boolean;
-}
-
-/** How long to wait before the next attempt with the same key, or `undefined` for none. `jitter` is in [0, 1). */
-export function retryDelayMs(error: D1BrokerError, attempt: Attempt, jitter: number): number | undefined {
-  // Three hung signatures would use up the invocation before the next key was tried.
-  const yields = attempt.hasNextKey && error.stage === "sign";
-  const attempts = yields ? MAX_ATTEMPTS - 1 : MAX_ATTEMPTS;
-  // The read of the secret has been retried already.
-  if (!error.retryable || error.stage === "secret" || attempt.number >= attempts) return undefined;
-  const exponentialMs = retryBackOffMs(attempt.number, jitter);
-  const delayMs = Math.max(exponentialMs, (error.retryAfterSeconds ?? 0) * 1000);
-  return delayMs <= MAX_RETRY_WAIT_MS && delayMs + MIN_ATTEMPT_MS <= attempt.timeLeftMs ? delayMs : undefined;
+/** When to retry an exchange with the same key. */
+export function exchangeRetryPolicy(timeLeftMs: () => number, hasNextKey: boolean): RetryPolicy {
+  let failures = 0;
+  return {
+    retryDelayMs(error, backOffMs) {
+      // Three hung signatures would use up the invocation before the next key was tried.
+      const movesToNextKey = ++failures > 1 && hasNextKey && error.stage === "sign";
+      // The read of the secret has been retried already.
+      if (movesToNextKey || error.stage === "secret") return undefined;
+      const delayMs = Math.max(backOffMs, (error.retryAfterSeconds ?? 0) * 1000);
+      return delayMs <= MAX_RETRY_WAIT_MS && delayMs + MIN_ATTEMPT_MS <= timeLeftMs() ? delayMs : undefined;
+    },
+  };
 }
 
 /** Whether another signing key might succeed where this one failed. */

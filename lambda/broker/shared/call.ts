@@ -1,4 +1,6 @@
 import type { Clock } from "../../core/async/clock.js";
+import { SLOW_REQUEST_MS } from "../../core/aws/sdk-options.js";
+import { FALLBACK_TIMEOUT_MS } from "../../core/freshness.js";
 
 /** One invocation of the broker, as every step sees it. */
 export interface Call {
@@ -9,18 +11,15 @@ export interface Call {
   readonly hasFallback?: boolean;
 }
 
+/** Reserved for the reply. If Lambda's timeout killed the process, the cached token would be lost. */
+export const REPLY_RESERVE_MS = 500;
+
 /** Short enough that a 10 s invocation survives one hung call and repeats it. */
 const ATTEMPT_TIMEOUT_MS = 3000;
 
-/** While an environment is busy, Lambda sends other callers to new ones, which have no token. */
-const HURRIED_MS = 3000;
-
-/** Leaves a hasFallback call time for a second signature or the next key. */
-const HURRIED_SIGN_TIMEOUT_MS = 1000;
-
-/** Shortens the deadline of an invocation that has a fallback token. */
+/** Shortens the deadline. While this environment is busy, Lambda sends callers to new ones that have no token. */
 export function withFallbackDeadline(call: Call, nowMs: number): Call {
-  return { ...call, deadlineMs: Math.min(call.deadlineMs, nowMs + HURRIED_MS), hasFallback: true };
+  return { ...call, deadlineMs: Math.min(call.deadlineMs, nowMs + FALLBACK_TIMEOUT_MS), hasFallback: true };
 }
 
 /** How long the next network call may take. */
@@ -28,7 +27,7 @@ export function attemptTimeoutMs(call: Call, clock: Clock): number {
   return Math.min(ATTEMPT_TIMEOUT_MS, call.deadlineMs - clock.now());
 }
 
-/** How long the next signature may take. */
+/** How long the next signature may take. A short deadline must leave time for a retry or the next key. */
 export function signTimeoutMs(call: Call, clock: Clock): number {
-  return Math.min(call.hasFallback ? HURRIED_SIGN_TIMEOUT_MS : ATTEMPT_TIMEOUT_MS, attemptTimeoutMs(call, clock));
+  return Math.min(call.hasFallback ? SLOW_REQUEST_MS : ATTEMPT_TIMEOUT_MS, attemptTimeoutMs(call, clock));
 }

@@ -1,6 +1,7 @@
 import { Readable } from "node:stream";
-import { type Clock, withTimeout } from "../../core/async/clock.js";
+import { CLOCK_TOLERANCE_MS, type Clock } from "../../core/async/clock.js";
 import type { Semaphore } from "../../core/async/semaphore.js";
+import { type Deadline, withTimeout } from "../../core/async/timeout.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
 import { confirmsCertificate, rejectionInError, rejectionInReply } from "../../core/http/certificate-rejection.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
@@ -37,14 +38,11 @@ const MAX_SENDS = 3;
 
 const QUEUE_FIX = "Check whether D1 is slow. If it is not, make fewer calls at once or raise maxConnections.";
 
-/** Allows for the broker's clock being behind. */
-const CLOCK_SLACK_MS = 1000;
-
 /**
  * A replacement that the broker had cached may have been revoked along with the first token, so it gets one more try.
  */
 function predates(token: D1Token, startMs: number): boolean {
-  return issuedAtMs(token) < startMs - CLOCK_SLACK_MS;
+  return issuedAtMs(token) < startMs - CLOCK_TOLERANCE_MS;
 }
 
 /** One `fetch`. A request is sent again only when D1's answer shows that it was not carried out. */
@@ -81,7 +79,7 @@ class ApiCall {
     };
     try {
       const limit = { timeoutMs, signal, onTimeout, stage: "api", service: "D1" } as const;
-      return await withTimeout(clock, limit, (limited) => this.#sendWithPermit(deadlineMs, limited));
+      return await withTimeout(clock, limit, (_, deadline) => this.#sendWithPermit(deadline));
     } catch (thrown) {
       signal?.throwIfAborted();
       if (this.#finalReply) return this.#finalReply;
@@ -91,7 +89,8 @@ class ApiCall {
     }
   }
 
-  async #sendWithPermit(deadlineMs: number, signal: AbortSignal): Promise<HttpReply> {
+  async #sendWithPermit(deadline: Deadline): Promise<HttpReply> {
+    const { signal } = deadline;
     const { correlationId, readBody } = this.#request;
     const onStage = (stage: D1ErrorStage) => {
       this.#stage = stage;
@@ -102,33 +101,36 @@ class ApiCall {
     const credentials = await getCredentials(this.#parts, context);
     this.#stage = "connect";
     this.#isQueued = true;
-    return this.#parts.semaphore.run(deadlineMs, signal, async (waited) => {
+    return this.#parts.semaphore.run(deadline, async (queued) => {
       this.#isQueued = false;
       // The calls ahead in the queue may have replaced the token or the certificate.
-      const isStale = waited && !credentials.isCandidate;
-      return this.#sendWithRecovery(isStale ? await getCredentials(this.#parts, context) : credentials, context);
+      const isStale = queued && !credentials.isCandidate;
+      return this.#sendWithRecovery(
+        isStale ? await getCredentials(this.#parts, context) : credentials,
+        context,
+        deadline,
+      );
     });
   }
 
-  async #sendWithRecovery(first: Credentials, context: Required<CallContext>): Promise<HttpReply> {
-    const { signal, correlationId } = context;
+  async #sendWithRecovery(first: Credentials, context: CallContext, deadline: Deadline): Promise<HttpReply> {
     const startMs = this.#parts.clock.now();
-    signal.throwIfAborted();
-    this.#prefetch = this.#parts.tokens.prefetch(correlationId);
+    deadline.signal.throwIfAborted();
+    this.#prefetch = this.#parts.tokens.prefetch(context.correlationId);
 
     let credentials = first;
-    let outcome = await this.#send(credentials, signal);
+    let outcome = await this.#send(credentials, deadline);
     for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
       const better = await this.#recover(outcome, credentials, context);
       if (!better || !this.#canResend()) break;
       credentials = better;
-      outcome = await this.#send(credentials, signal);
+      outcome = await this.#send(credentials, deadline);
     }
     if (outcome instanceof D1BrokerError) throw outcome;
     return outcome;
   }
 
-  async #send(credentials: Credentials, signal: AbortSignal): Promise<HttpReply | D1BrokerError> {
+  async #send(credentials: Credentials, { signal, check }: Deadline): Promise<HttpReply | D1BrokerError> {
     const { token, identity, isCandidate } = credentials;
     const { transport, clock, requestTimeoutMs } = this.#parts;
     const { url, method, headers } = this.#request;
@@ -141,6 +143,8 @@ class ApiCall {
       maxReplyBytes: MAX_REPLY_BYTES,
       stage: "api",
       onSend: () => {
+        check();
+        signal.throwIfAborted();
         this.#stage = "api";
         this.#mayBeCarriedOut = true;
         this.#progress.sends++;

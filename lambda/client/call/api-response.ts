@@ -34,12 +34,9 @@ function decodeBody(request: ApiRequest, { status, headers, body }: HttpReply): 
   }
 }
 
-let preloaded = false;
-
-/** Node loads all of its fetch at the first use of `Response`. This has that happen while D1 is working. */
+/** Node loads all of its fetch at the first use of `Response`. This makes that happen while D1 is working. */
 export function preloadResponse(): void {
-  if (!preloaded) setImmediate(() => Response);
-  preloaded = true;
+  setImmediate(() => Response);
 }
 
 /** Checks D1's reply, and returns its body decompressed, or null if such a reply has none. */

@@ -1,5 +1,6 @@
 import type { D1ErrorCode } from "../../core/errors.js";
 import { METRIC_NAMESPACE, METRIC_UNITS } from "../../core/metric-names.js";
+import { writeLines } from "../../core/write-lines.js";
 
 /** What `onCall` is told of one `fetch`. It holds no path, header or body. */
 export interface D1CallReport {
@@ -28,8 +29,7 @@ export function metricsListener(functionName: string): CallListener {
     const failed = fields.status === undefined || fields.status >= 500;
     const values = { Calls: 1, CallFailures: Number(failed), CallLatency: durationMs };
     const entry = { _aws: { Timestamp: Date.now(), CloudWatchMetrics }, service, ...values, ...fields };
-    // Lambda's console.log puts a prefix before the line, and CloudWatch would then take no metric from it.
-    process.stdout.write(`${JSON.stringify(entry)}\n`);
+    writeLines(`${JSON.stringify(entry)}\n`);
   };
 }
 

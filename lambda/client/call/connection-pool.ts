@@ -1,5 +1,5 @@
 import { Readable } from "node:stream";
-import { type Clock, isRecentlyUsed, isWithin } from "../../core/async/clock.js";
+import { type Clock, isWithin } from "../../core/async/clock.js";
 import { hedge, MAX_HEDGES } from "../../core/async/hedge.js";
 import type { Semaphore } from "../../core/async/semaphore.js";
 import { deferLoad } from "../../core/aws/deferred-load.js";
@@ -7,6 +7,7 @@ import { D1BrokerError } from "../../core/errors.js";
 import { Connection, HANDSHAKE_HEDGE_DELAY_MS, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { Endpoint } from "../../core/network/endpoint.js";
+import { MAX_IDLE_MS } from "../../core/network/idle-timeout.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
@@ -20,13 +21,14 @@ export interface Transport {
 /**
  * Reuses connections that were in use a moment ago by the wall clock. undici's pool goes by timers, which stand still
  * while Lambda freezes the process, so it would write to a dead socket a request that must not be repeated.
- * Each sender holds one of `turns`, and opens a connection only if none is idle, so the turns bound the sockets.
+ * Each sender holds a permit, and opens a connection only if none is idle, so the semaphore bounds the sockets.
  */
 export class ConnectionPool implements Transport {
   readonly #endpoint: Endpoint;
   readonly #clock: Clock;
   readonly #semaphore: Semaphore;
   #idle: { readonly connection: Connection; readonly sinceMs: number }[] = [];
+  #isHedging = false;
   #answeredAtMs = Number.NEGATIVE_INFINITY;
 
   constructor(endpoint: Endpoint, clock: Clock, semaphore: Semaphore) {
@@ -61,7 +63,7 @@ export class ConnectionPool implements Transport {
   #hasIdle(identity: Identity): boolean {
     const nowMs = this.#clock.now();
     this.#idle = this.#idle.filter(({ connection, sinceMs }) => {
-      const usable = connection.identity === identity && connection.isOpen && isRecentlyUsed(nowMs, sinceMs);
+      const usable = connection.identity === identity && connection.isOpen && isWithin(nowMs, sinceMs, MAX_IDLE_MS);
       if (!usable) connection.close();
       return usable;
     });
@@ -72,17 +74,26 @@ export class ConnectionPool implements Transport {
     return this.#hasIdle(identity) ? this.#idle.pop()?.connection : undefined;
   }
 
-  /** While replies are coming, a slow handshake gives way to a connection that becomes idle, and opens no other. */
+  /**
+   * A hedge may take an idle connection at any time. It opens new ones only if D1 has gone quiet, and only one call at a
+   * time may do so, so that a slow server does not get three times the load.
+   */
   #acquireHedgeBudget(identity: Identity): (() => void) | undefined {
     if (this.#hasIdle(identity)) return () => {};
     const repliesAreComing = isWithin(this.#clock.now(), this.#answeredAtMs, HANDSHAKE_HEDGE_DELAY_MS);
-    return repliesAreComing ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
+    const release = repliesAreComing || this.#isHedging ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
+    if (!release) return undefined;
+    this.#isHedging = true;
+    return () => {
+      this.#isHedging = false;
+      release();
+    };
   }
 
   async #open(identity: Identity, signal: AbortSignal): Promise<Connection> {
     const { default: Client } = await loadUndici();
-    const borrow = () => this.#acquireHedgeBudget(identity);
-    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, borrow, signal };
+    const acquireHedgeBudget = () => this.#acquireHedgeBudget(identity);
+    const limit = { timeoutMs: CONNECT_TIMEOUT_MS, hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, acquireHedgeBudget, signal };
     let attempts = 0;
     const open = () =>
       hedge(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
@@ -92,16 +103,18 @@ export class ConnectionPool implements Transport {
     try {
       return await open();
     } catch (error) {
-      // With no room for a second handshake beside the first, the second comes after it.
+      // There was no budget to hedge the handshake, so retry it now.
       if (attempts === 1 && error instanceof D1BrokerError && error.code === "TIMEOUT") return open();
       throw error;
     }
   }
 
   async #sendOn(connection: Connection, request: HttpRequest, signal: AbortSignal): Promise<HttpReply> {
+    // The idle time counts from here, because the reply may lie unread through a freeze.
+    const sinceMs = this.#clock.now();
     const reply = await connection.send(request, signal);
     this.#answeredAtMs = this.#clock.now();
-    this.#idle.push({ connection, sinceMs: this.#answeredAtMs });
+    this.#idle.push({ connection, sinceMs });
     return reply;
   }
 }

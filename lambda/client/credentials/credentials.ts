@@ -11,7 +11,7 @@ export interface CredentialParts {
 export interface CallContext {
   readonly correlationId: string;
   readonly signal?: AbortSignal;
-  /** Told what the call is now waiting for. */
+  /** Called with the stage that the call is now waiting in. */
   readonly onStage?: (stage: "invoke" | "secret") => void;
 }
 
@@ -21,11 +21,11 @@ export async function getCredentials(
 ): Promise<Credentials> {
   const { correlationId, signal } = context;
   context.onStage?.("invoke");
-  const asking = tokens.get({ correlationId }, signal);
+  const gettingToken = tokens.get({ correlationId }, signal);
   const prefetched = identities.prefetch(signal);
   const settled = prefetched?.catch(() => {});
   try {
-    const token = await asking;
+    const token = await gettingToken;
     context.onStage?.("secret");
     return await identities.credentialsFor(token, signal, prefetched);
   } finally {
@@ -63,11 +63,11 @@ export async function recoverFromCertificateError(
   const named = used.token.secretVersionId;
   const other = await identities.findAlternative(used, context.signal);
   if (!other) return undefined;
-  const settled = !named || other.versionId === named ? identities.remember(used.token, other) : undefined;
-  if (!named) return settled;
+  const remembered = !named || other.versionId === named ? identities.remember(used.token, other) : undefined;
+  if (!named) return remembered;
 
   // Ask the broker first: it tests certificates with a token exchange, which has no effect on any card.
   const token = await tokens.replace(used.token, context.correlationId, context.signal);
   if (token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context.signal);
-  return settled ?? identities.tryCandidate({ token, identity: other, isCandidate: true }, evidence);
+  return remembered ?? identities.tryCandidate({ token, identity: other, isCandidate: true }, evidence);
 }

@@ -1,8 +1,9 @@
 import { type Clock, isWithin } from "../../core/async/clock.js";
 import { SingleFlight } from "../../core/async/single-flight.js";
-import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
+import { SLOW_REQUEST_MS } from "../../core/aws/sdk-options.js";
+import { RECHECK_INTERVAL_MS, STANDARD_LIFETIME_MS } from "../../core/freshness.js";
 import type { Identity } from "../../core/identity/identity.js";
-import { FALLBACK_READ_MS, type IdentitySource } from "../../core/identity/identity-source.js";
+import type { IdentitySource } from "../../core/identity/identity-source.js";
 import type { D1Token } from "../../core/protocol.js";
 import {
   type CertificateState,
@@ -18,9 +19,6 @@ export interface Credentials {
   /** The identity is an unconfirmed candidate, which only this call presents. */
   readonly isCandidate?: boolean;
 }
-
-/** After a sign that the certificate is the problem, the secret is read again, but no more often than this. */
-const STALE_INTERVAL_MS = 5000;
 
 /** If the named version cannot be read, a fallback is presented for this long before the next read. */
 const UNREADABLE_RETRY_MS = 30_000;
@@ -106,7 +104,7 @@ export class IdentityHolder {
   async findAlternative({ token, identity: used }: Credentials, signal?: AbortSignal): Promise<Identity | undefined> {
     const named = this.#source.known(token.secretVersionId);
     if (named && named.versionId !== used.versionId) return named;
-    if (!this.#recheck || !isWithin(this.#clock.now(), this.#recheck.atMs, STALE_INTERVAL_MS)) {
+    if (!this.#recheck || !isWithin(this.#clock.now(), this.#recheck.atMs, RECHECK_INTERVAL_MS)) {
       const identity = await this.#read(undefined, true, signal).catch(() => signal?.throwIfAborted() ?? undefined);
       this.#recheck = { atMs: this.#clock.now(), identity };
     }
@@ -119,7 +117,7 @@ export class IdentityHolder {
   }
 
   #read(versionId: string | undefined, hasFallback: boolean, signal?: AbortSignal): Promise<Identity> {
-    const timeoutMs = hasFallback ? Math.min(FALLBACK_READ_MS, this.#timeoutMs) : this.#timeoutMs;
+    const timeoutMs = hasFallback ? Math.min(SLOW_REQUEST_MS, this.#timeoutMs) : this.#timeoutMs;
     const version = versionId === undefined ? {} : { VersionId: versionId };
     return this.#reads.run(versionId ?? "", (shared) => this.#source.load(version, timeoutMs, shared), signal);
   }

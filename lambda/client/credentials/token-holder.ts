@@ -4,22 +4,22 @@ import { type Clock, isWithin } from "../../core/async/clock.js";
 import { hedge } from "../../core/async/hedge.js";
 import { SingleFlight } from "../../core/async/single-flight.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
-import { GRACE_MARGIN_MS, isFresh, isUsable, STANDARD_LIFETIME_MS, type TokenLife } from "../../core/freshness.js";
+import {
+  FALLBACK_TIMEOUT_MS,
+  GRACE_MARGIN_MS,
+  isFresh,
+  isUsable,
+  RECHECK_INTERVAL_MS,
+  STANDARD_LIFETIME_MS,
+  type TokenLife,
+} from "../../core/freshness.js";
 import { type D1Token, minValidityMs, type TokenRequest } from "../../core/protocol.js";
 import { type BrokerInvoker, readTokenReply } from "./invoke-broker.js";
 import { nextPrefetchAtMs, TokenPrefetch } from "./token-prefetch.js";
 
-interface Held extends TokenLife {
+interface ClientToken extends TokenLife {
   readonly token: D1Token;
-  /** The same, already resolved, so that a hit allocates nothing. */
-  readonly resolved: Promise<D1Token>;
 }
-
-/** While the cached token is usable, the broker is invoked no more often than this. */
-const QUIET_MS = 5000;
-
-/** With a token to fall back on, a caller does not sit out the whole timeout. */
-const FALLBACK_TIMEOUT_MS = 3000;
 
 /** The shared token may be too short-lived for other waiters, so retry once. */
 const SHARED_ROUNDS = 2;
@@ -30,13 +30,13 @@ const HEDGE_DELAY_MS = 3500;
 /** The broker has retried its own failures already. Only Lambda's are worth another invocation. */
 const isLambdaFailure = (error: D1BrokerError) => error.stage === "invoke" && error.upstreamError !== undefined;
 
-/** Holds the token in the caller's own execution context. */
+/** Caches the token in the caller's own execution context. */
 export class TokenHolder {
   readonly #invoke: BrokerInvoker;
   readonly #clock: Clock;
   readonly #timeoutMs: number;
   readonly #invocations: SingleFlight<D1Token>;
-  #held?: Held;
+  #cached?: ClientToken;
   #invokedAtMs = Number.NEGATIVE_INFINITY;
   #prefetchAtMs = Number.POSITIVE_INFINITY;
 
@@ -47,20 +47,15 @@ export class TokenHolder {
     this.#invocations = new SingleFlight(clock, timeoutMs);
   }
 
-  /** The cached token, if there is no reason at all to ask the broker. */
-  hit(): Promise<D1Token> | undefined {
-    const [held, nowMs] = [this.#held, this.#clock.now()];
-    return held && nowMs < this.#prefetchAtMs && isFresh(held, nowMs) ? held.resolved : undefined;
-  }
-
   /**
    * Returns the cached token, or one from the broker. If the broker fails, it falls back on the cached token while that
    * is usable.
    */
   async get(request: TokenRequest, signal?: AbortSignal): Promise<D1Token> {
-    const [held, nowMs, neededMs] = [this.#held, this.#clock.now(), minValidityMs(request)];
-    const quiet = isWithin(nowMs, this.#invokedAtMs, QUIET_MS);
-    if (held && (isFresh(held, nowMs, neededMs) || (quiet && isUsable(held, nowMs, neededMs)))) return held.token;
+    const [cached, nowMs, neededMs] = [this.#cached, this.#clock.now(), minValidityMs(request)];
+    const askedRecently = isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS);
+    if (cached && (isFresh(cached, nowMs, neededMs) || (askedRecently && isUsable(cached, nowMs, neededMs))))
+      return cached.token;
 
     const hasFallback = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
     try {
@@ -76,17 +71,17 @@ export class TokenHolder {
 
   /** Reports a token that D1 rejected. Returns the replacement, or the same token if there is none yet. */
   async replace(token: D1Token, correlationId: string, signal?: AbortSignal): Promise<D1Token> {
-    const held = this.#usable(this.#clock.now());
-    if (held && held.accessToken !== token.accessToken) return held;
+    const cached = this.#usable(this.#clock.now());
+    if (cached && cached.accessToken !== token.accessToken) return cached;
     const report = { correlationId, rejectedTokenSha256: tokenSha256(token.accessToken) };
     return this.#share(report, false, signal).catch(() => signal?.throwIfAborted() ?? token);
   }
 
   /** Starts to prefetch the next token if that is due. The caller must call `finish` on the result. */
   prefetch(correlationId?: string): TokenPrefetch | undefined {
-    const [held, nowMs] = [this.#held, this.#clock.now()];
-    if (!held || nowMs < this.#prefetchAtMs || !isFresh(held, nowMs)) return undefined;
-    this.#prefetchAtMs = nextPrefetchAtMs(held, this.#clock);
+    const [cached, nowMs] = [this.#cached, this.#clock.now()];
+    if (!cached || nowMs < this.#prefetchAtMs || !isFresh(cached, nowMs)) return undefined;
+    this.#prefetchAtMs = nextPrefetchAtMs(cached, this.#clock);
     return new TokenPrefetch(this.#clock, (signal) =>
       this.#invokeBroker({ correlationId, renewAhead: true }, true, signal),
     );
@@ -128,9 +123,9 @@ export class TokenHolder {
     const correlationId = request.correlationId ?? randomUUID();
     const limit = {
       timeoutMs: hasFallback ? Math.min(FALLBACK_TIMEOUT_MS, this.#timeoutMs) : this.#timeoutMs,
-      attempts: hasFallback ? 1 : undefined,
+      maxAttempts: hasFallback ? 1 : undefined,
       hedgeDelayMs: HEDGE_DELAY_MS,
-      retries: isLambdaFailure,
+      retryDelayMs: (error: D1BrokerError, backOffMs: number) => (isLambdaFailure(error) ? backOffMs : undefined),
       signal,
       stage: "invoke",
       service: "The broker",
@@ -138,7 +133,7 @@ export class TokenHolder {
     try {
       const reply = await hedge(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
       const token = readTokenReply(reply, clock.now());
-      this.#hold(token, request.rejectedTokenSha256);
+      this.#cache(token, request.rejectedTokenSha256);
       return token;
     } catch (error) {
       throw asBrokerError(error, "invoke", correlationId);
@@ -147,18 +142,18 @@ export class TokenHolder {
     }
   }
 
-  #hold(token: D1Token, rejectedSha256: string | undefined): void {
-    const held = this.#held;
+  #cache(token: D1Token, rejectedSha256: string | undefined): void {
+    const cached = this.#cached;
     const expiresAtMs = Date.parse(token.expiresAt);
-    if (held && held.expiresAtMs > expiresAtMs && tokenSha256(held.token.accessToken) !== rejectedSha256) return;
+    if (cached && cached.expiresAtMs > expiresAtMs && tokenSha256(cached.token.accessToken) !== rejectedSha256) return;
     // The reply does not give a token's whole life. One served with less than the grace margin is short-lived.
     const leftMs = expiresAtMs - this.#clock.now();
     const lifetimeMs = leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS;
-    this.#held = { token, resolved: Promise.resolve(token), expiresAtMs, lifetimeMs };
-    this.#prefetchAtMs = nextPrefetchAtMs(this.#held, this.#clock);
+    this.#cached = { token, expiresAtMs, lifetimeMs };
+    this.#prefetchAtMs = nextPrefetchAtMs(this.#cached, this.#clock);
   }
 
   #usable(atMs: number, neededMs?: number): D1Token | undefined {
-    return this.#held && isUsable(this.#held, atMs, neededMs) ? this.#held.token : undefined;
+    return this.#cached && isUsable(this.#cached, atMs, neededMs) ? this.#cached.token : undefined;
   }
 }

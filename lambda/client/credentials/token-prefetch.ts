@@ -1,5 +1,5 @@
-import { onAbort } from "../../core/async/abort.js";
 import type { Clock } from "../../core/async/clock.js";
+import { withTimeout } from "../../core/async/timeout.js";
 import type { TokenLife } from "../../core/freshness.js";
 
 /** A client starts to prefetch the next token when the current one has about this much life left. */
@@ -8,7 +8,7 @@ const PREFETCH_BEFORE_EXPIRY_MS = 300_000;
 /** This allows at most four prefetches before a token's last minute. */
 const PREFETCH_INTERVAL_MS = 60_000;
 
-/** Clients that share a token would otherwise all ask at the same moment. */
+/** Clients that share a token would otherwise all prefetch at the same moment. */
 const MAX_JITTER_MS = 20_000;
 
 /** A prefetch delays its call until the prefetch is this old, and no longer. */
@@ -36,12 +36,9 @@ export class TokenPrefetch {
 
   /** Waits briefly, and then aborts. The broker's renewal continues, so the next prefetch finds the token ready. */
   async finish(signal?: AbortSignal, deadlineMs = Number.POSITIVE_INFINITY): Promise<void> {
-    const hangUp = () => this.#controller.abort();
-    const waitMs = Math.min(this.#giveUpAtMs, deadlineMs) - this.#clock.now();
-    const cancel = this.#clock.after(signal?.aborted ? 0 : Math.min(Math.max(waitMs, 0), MAX_WAIT_MS), hangUp);
-    const stopListening = onAbort(signal, hangUp);
+    const timeoutMs = Math.min(Math.min(this.#giveUpAtMs, deadlineMs) - this.#clock.now(), MAX_WAIT_MS);
+    const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
+    await withTimeout(this.#clock, limit, () => this.#done).catch(() => this.#controller.abort());
     await this.#done;
-    stopListening();
-    cancel();
   }
 }

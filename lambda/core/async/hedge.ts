@@ -1,96 +1,91 @@
 import { D1BrokerError } from "../errors.js";
-import { type Clock, jittered, type TimeLimit, withTimeout } from "./clock.js";
+import type { Clock } from "./clock.js";
+import { type TimeLimit, withTimeout } from "./timeout.js";
 
-const MAX_ATTEMPTS = 3;
-const FIRST_RETRY_MS = 100;
-const MAX_RETRY_MS = 600;
+const FIRST_BACK_OFF_MS = 100;
+export const MAX_RETRY_BACK_OFF_MS = 600;
 
-/** The most attempts that run beside a silent one. */
+/** The most hedged attempts that run in parallel with the first. */
 export const MAX_HEDGES = 2;
 
-/** How soon an attempt that could not be joined is looked at again. */
-const JOIN_AGAIN_MS = 100;
-
 export interface RetryPolicy {
-  /** An attempt that has not answered by then is joined by another. It goes on, in case the service is only slow. */
-  readonly hedgeDelayMs: number;
-  readonly attempts?: number;
-  /** Narrows which retryable errors get another attempt. */
-  readonly retries?: (error: D1BrokerError, othersAreRunning: boolean) => boolean;
-  /** Asked for room before an attempt is joined. It returns the function that returns the room, or nothing if there is none. */
-  readonly borrow?: () => (() => void) | undefined;
+  /** @default 3 */
+  readonly maxAttempts?: number;
+  /** Adjusts the back-off after a retryable error, or returns `undefined` to give up. */
+  readonly retryDelayMs?: (error: D1BrokerError, backOffMs: number, othersAreRunning: boolean) => number | undefined;
+  /** If an attempt takes this long, another starts in parallel (a hedged request). Without it, none does. */
+  readonly hedgeDelayMs?: number;
+  /** Asked before the first hedge. It returns the function that releases the budget, or `undefined` to postpone. */
+  readonly acquireHedgeBudget?: () => (() => void) | undefined;
 }
 
-/** The pause after the nth attempt failed, for `jitter` in [0, 1). */
+/** Exponential back-off after the nth attempt, from half to one and a half times its value for `jitter` in [0, 1). */
 export function retryBackOffMs(attempt: number, jitter: number): number {
-  return jittered(Math.min(FIRST_RETRY_MS * 2 ** (attempt - 1), MAX_RETRY_MS), jitter);
+  const delayMs = Math.min(FIRST_BACK_OFF_MS * 2 ** (attempt - 1), MAX_RETRY_BACK_OFF_MS);
+  return delayMs / 2 + delayMs * jitter;
 }
 
-/** Runs work that is safe to repeat, so that one lost request costs a moment and not the call. The first result wins. */
+/** Runs idempotent work until an attempt succeeds: it retries failed attempts, and hedges slow ones. */
 export function retry<T>(
   clock: Clock,
-  plan: RetryPolicy,
-  signal: AbortSignal,
-  work: (signal: AbortSignal) => Promise<T>,
-) {
-  const { hedgeDelayMs, attempts = MAX_ATTEMPTS, retries = () => true, borrow = () => () => {} } = plan;
+  policy: RetryPolicy,
+  work: (signal: AbortSignal, attempt: number) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  const { maxAttempts = 3, retryDelayMs = (_, ms) => ms, hedgeDelayMs, acquireHedgeBudget = () => () => {} } = policy;
   return new Promise<T>((resolve, reject) => {
     const running = new Set<AbortController>();
     let started = 0;
     let cancelNext = () => {};
-    let giveBack: (() => void) | undefined;
+    let releaseBudget: (() => void) | undefined;
 
-    function end(): void {
+    function finish(settle: () => void): void {
       cancelNext();
       for (const controller of running) controller.abort();
       running.clear();
-      giveBack?.();
-      giveBack = undefined;
+      releaseBudget?.();
+      releaseBudget = undefined;
+      settle();
     }
 
     function onFailure(error: unknown): void {
-      const mayPass = error instanceof D1BrokerError && error.retryable && retries(error, running.size > 0);
-      if (mayPass && started < attempts) {
+      const isRetryable = error instanceof D1BrokerError && error.retryable;
+      const backOffMs = retryBackOffMs(started, clock.jitter());
+      const delayMs = isRetryable ? retryDelayMs(error, backOffMs, running.size > 0) : undefined;
+      if (delayMs !== undefined && started < maxAttempts) {
         cancelNext();
-        cancelNext = clock.after(retryBackOffMs(started, clock.jitter()), start);
-      } else if (!mayPass || !running.size) {
-        end();
-        reject(error);
-      }
+        cancelNext = clock.after(delayMs, startAttempt);
+      } else if (delayMs === undefined || !running.size) finish(() => reject(error));
     }
 
-    function join(): void {
-      giveBack ??= borrow();
-      if (giveBack) start();
-      else cancelNext = clock.after(jittered(JOIN_AGAIN_MS, clock.jitter()), join);
+    function startHedge(): void {
+      releaseBudget ??= acquireHedgeBudget();
+      if (releaseBudget) startAttempt();
+      else cancelNext = clock.after(retryBackOffMs(1, clock.jitter()), startHedge);
     }
 
-    function start(): void {
-      // The first attempt may only be slow, so it is the next that makes way.
-      const [, replaced] = running.size > MAX_HEDGES ? running : [];
-      if (replaced && running.delete(replaced)) replaced.abort();
+    function startAttempt(): void {
+      // At the limit, abort the oldest hedge and keep the first attempt: the service may only be slow.
+      const [, oldestHedge] = running.size > MAX_HEDGES ? running : [];
+      if (oldestHedge && running.delete(oldestHedge)) oldestHedge.abort();
       const controller = new AbortController();
       running.add(controller);
-      if (++started < attempts) cancelNext = clock.after(hedgeDelayMs, join);
-      work(controller.signal).then(
+      if (++started < maxAttempts && hedgeDelayMs !== undefined) cancelNext = clock.after(hedgeDelayMs, startHedge);
+      work(controller.signal, started).then(
         (result) => {
           running.delete(controller);
-          end();
-          resolve(result);
+          finish(() => resolve(result));
         },
         (error: unknown) => running.delete(controller) && onFailure(error),
       );
     }
 
-    signal.addEventListener("abort", () => {
-      end();
-      reject(signal.reason);
-    });
-    start();
+    signal?.addEventListener("abort", () => finish(() => reject(signal.reason)));
+    startAttempt();
   });
 }
 
-/** The same, under a time limit. */
+/** `retry` with hedging, under a time limit. */
 export function hedge<T>(clock: Clock, limit: RetryPolicy & TimeLimit, work: (signal: AbortSignal) => Promise<T>) {
-  return withTimeout(clock, limit, (signal) => retry(clock, limit, signal, work));
+  return withTimeout(clock, limit, (signal) => retry(clock, limit, work, signal));
 }

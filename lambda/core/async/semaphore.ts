@@ -1,78 +1,97 @@
 import { onAbort } from "./abort.js";
 import type { Clock } from "./clock.js";
+import type { Deadline } from "./timeout.js";
 
 interface Waiter {
-  readonly deadlineMs: number;
-  readonly start: () => void;
+  readonly deadline: Deadline;
+  readonly grant: () => void;
 }
 
-/** A waiter has time enough if it has this many times what the last turn took. */
-const TIME_FACTOR = 2;
+/** How many recent durations predict the next one. */
+const SAMPLES = 32;
 
-/** Lets a limited number of calls work at once, so that a burst makes neither sockets nor retries without bound. */
+/** A waiter is sure to finish if it has this many times the longest recent duration left. */
+const SAFETY_FACTOR = 2;
+
+/** A semaphore whose queue knows deadlines, so that under overload its permits go to work that can still finish. */
 export class Semaphore {
   readonly #clock: Clock;
   readonly #waiters = new Set<Waiter>();
-  #free: number;
-  #isLent = false;
-  #lastTurnMs = 0;
+  readonly #durationsMs = new Float64Array(SAMPLES);
+  #completed = 0;
+  #permits: number;
 
-  constructor(clock: Clock, count: number) {
+  constructor(clock: Clock, permits: number) {
     this.#clock = clock;
-    this.#free = count;
+    this.#permits = permits;
   }
 
-  /** Runs work in its turn, and tells it whether it had to wait. The signal ends the wait. */
-  async run<T>(deadlineMs: number, signal: AbortSignal, work: (waited: boolean) => Promise<T>): Promise<T> {
-    signal.throwIfAborted();
-    const waits = this.#free === 0;
-    if (waits) await this.#wait(deadlineMs, signal);
-    else this.#free--;
+  /** Runs work with a permit, and tells it whether it had to queue. */
+  async run<T>(deadline: Deadline, work: (queued: boolean) => Promise<T>): Promise<T> {
+    deadline.signal.throwIfAborted();
+    const queued = this.#permits === 0;
+    if (queued) await this.#enqueue(deadline);
+    else this.#permits--;
     const startMs = this.#clock.now();
     try {
-      signal.throwIfAborted();
-      return await work(waits);
+      deadline.signal.throwIfAborted();
+      return await work(queued);
     } finally {
-      this.#lastTurnMs = this.#clock.now() - startMs;
-      this.#pass();
+      this.#durationsMs[this.#completed++ % SAMPLES] = this.#clock.now() - startMs;
+      this.#release(1);
     }
   }
 
-  /**
-   * Lends free turns to one borrower at a time, and returns the function that returns them. If a request is silent
-   * because the service has a queue, the borrower's next one is silent too, and so nobody else adds to that queue.
-   */
+  /** Takes permits if they are free now, and returns the function that releases them. */
   tryAcquire(count: number): (() => void) | undefined {
-    if (this.#isLent || this.#free < count) return undefined;
-    this.#isLent = true;
-    this.#free -= count;
-    return () => {
-      this.#isLent = false;
-      for (let returned = 0; returned < count; returned++) this.#pass();
-    };
+    if (this.#permits < count) return undefined;
+    this.#permits -= count;
+    return () => this.#release(count);
   }
 
-  #wait(deadlineMs: number, signal: AbortSignal): Promise<void> {
+  #enqueue(deadline: Deadline): Promise<void> {
     return new Promise((resolve, reject) => {
-      const stopListening = onAbort(signal, () => {
-        this.#waiters.delete(waiter);
-        reject(signal.reason);
-      });
-      const start = () => {
+      const leave = () => {
         stopListening();
-        resolve();
+        this.#waiters.delete(waiter);
       };
-      const waiter = { deadlineMs, start };
+      const stopListening = onAbort(deadline.signal, () => {
+        leave();
+        reject(deadline.signal.reason);
+      });
+      const waiter = { deadline, grant: () => resolve(leave()) };
       this.#waiters.add(waiter);
     });
   }
 
-  /** In a lasting overload the oldest waiter is always about to time out. Serving it first would fail every call. */
-  #pass(): void {
-    const neededUntilMs = this.#clock.now() + TIME_FACTOR * this.#lastTurnMs;
-    let next: Waiter | undefined;
-    for (next of this.#waiters) if (next.deadlineMs >= neededUntilMs) break;
-    if (next && this.#waiters.delete(next)) next.start();
-    else this.#free++;
+  #release(count: number): void {
+    this.#permits += count;
+    while (this.#permits > 0 && this.#waiters.size > 0) {
+      const next = this.#chooseWaiter();
+      if (!next) return;
+      this.#permits--;
+      next.grant();
+    }
+  }
+
+  /**
+   * First in, first out, among the waiters that are sure to finish: under overload the oldest is always about to time
+   * out. Failing that, the one with the most time left, unless it will probably not finish either.
+   */
+  #chooseWaiter(): Waiter | undefined {
+    const nowMs = this.#clock.now();
+    const slowestFirst = this.#durationsMs.toSorted().reverse();
+    const [longestMs = 0, upperQuartileMs = 0] = [slowestFirst[0], slowestFirst[SAMPLES / 4]];
+    let best: Waiter | undefined;
+    for (const waiter of this.#waiters) {
+      const { atMs, timeoutMs, check } = waiter.deadline;
+      const leftMs = atMs - nowMs;
+      // A waiter with half of its own time left may be a quicker kind of call than the recent ones.
+      const mayFinish = leftMs >= Math.min(upperQuartileMs, timeoutMs / 2);
+      if (leftMs <= 0) check();
+      else if (leftMs >= SAFETY_FACTOR * longestMs) return waiter;
+      else if (mayFinish && (!best || atMs > best.deadline.atMs)) best = waiter;
+    }
+    return best;
   }
 }

@@ -3,7 +3,7 @@ import { type Clock, isWithin } from "./clock.js";
 
 interface Flight<T> {
   readonly result: Promise<T>;
-  readonly controller: AbortController;
+  readonly cancel: (reason: unknown) => void;
   readonly startedAtMs: number;
   waiters: number;
 }
@@ -14,8 +14,8 @@ export class SingleFlight<T> {
   readonly #clock: Clock;
   readonly #maxAgeMs: number;
 
-  /** Work older than `maxAgeMs` was frozen midway and its socket is dead, so nobody joins it. */
-  constructor(clock: Clock, maxAgeMs: number) {
+  /** Work older than `maxAgeMs` was interrupted by a Lambda freeze and its socket is dead, so it is not shared. */
+  constructor(clock: Clock, maxAgeMs = Number.POSITIVE_INFINITY) {
     this.#clock = clock;
     this.#maxAgeMs = maxAgeMs;
   }
@@ -23,28 +23,27 @@ export class SingleFlight<T> {
   async run(key: string, work: (signal: AbortSignal) => Promise<T>, signal?: AbortSignal): Promise<T> {
     signal?.throwIfAborted();
     const running = this.#flights.get(key);
-    const joins = running && isWithin(this.#clock.now(), running.startedAtMs, this.#maxAgeMs);
-    const flight = joins ? running : this.#start(key, work);
+    const isShared = running && isWithin(this.#clock.now(), running.startedAtMs, this.#maxAgeMs);
+    const flight = isShared ? running : this.#start(key, work);
     flight.waiters++;
-
-    let stopListening = () => {};
-    try {
-      return await new Promise<T>((resolve, reject) => {
-        stopListening = onAbort(signal, () => reject(signal?.reason));
-        flight.result.then(resolve, reject);
+    return new Promise<T>((resolve, reject) => {
+      const stopListening = onAbort(signal, () => {
+        reject(signal?.reason);
+        if (--flight.waiters === 0) flight.cancel(signal?.reason);
       });
-    } finally {
-      stopListening();
-      if (--flight.waiters === 0) {
-        if (this.#flights.get(key) === flight) this.#flights.delete(key);
-        if (signal?.aborted) flight.controller.abort(signal.reason);
-      }
-    }
+      flight.result.finally(stopListening).then(resolve, reject);
+    });
   }
 
   #start(key: string, work: (signal: AbortSignal) => Promise<T>): Flight<T> {
     const controller = new AbortController();
-    const flight = { result: work(controller.signal), controller, startedAtMs: this.#clock.now(), waiters: 0 };
+    const forget = () => this.#flights.get(key) === flight && this.#flights.delete(key);
+    const cancel = (reason: unknown) => {
+      forget();
+      controller.abort(reason);
+    };
+    const result = work(controller.signal).finally(forget);
+    const flight: Flight<T> = { result, cancel, startedAtMs: this.#clock.now(), waiters: 0 };
     this.#flights.set(key, flight);
     return flight;
   }

@@ -1,34 +1,38 @@
 import type { Agent } from "node:http";
 import type { Duplex } from "node:stream";
-import { isRecentlyUsed } from "../async/clock.js";
+import { isWithin } from "../async/clock.js";
+import { MAX_IDLE_MS } from "../network/idle-timeout.js";
 import { regionOf, sdkOptions } from "./sdk-options.js";
 
 type Module = "node:http" | "node:https";
 
 /** A request on a reused connection that has had no response for this long may never get one. */
-const SILENCE_MS = 400;
+const STALL_MS = 400;
 
 const agents = new Map<Module, Agent>();
-/** When each keep-alive connection last became idle, or was reused. */
-const changedAtMs = new WeakMap<Duplex, number>();
+/** When each connection's last request began. Its response may have been read much later, after a freeze. */
+const lastUse = new WeakMap<Duplex, { readonly atMs: number; readonly isReuse: boolean }>();
 let resetAtMs = 0;
-
-function onBroken(): void {
-  resetAtMs = Date.now();
-}
 
 function createAgent(module: Module): Agent {
   const options = { keepAlive: true, noDelay: true, rejectUnauthorized: true };
   const agent = new (process.getBuiltinModule(module).Agent)(options);
-  const reuse = agent.reuseSocket.bind(agent);
+  const [connect, reuse] = [agent.createConnection.bind(agent), agent.reuseSocket.bind(agent)];
+  agent.createConnection = (...args) => {
+    const socket = connect(...args);
+    if (socket) lastUse.set(socket, { atMs: Date.now(), isReuse: false });
+    return socket;
+  };
   agent.reuseSocket = (socket, request) => {
-    changedAtMs.set(socket, Date.now());
-    // An attempt that we aborted says nothing about the other connections.
-    request.once("error", (error) => error.name === "AbortError" || onBroken());
+    lastUse.set(socket, { atMs: Date.now(), isReuse: true });
+    request.once("error", (error) => {
+      // An attempt that we aborted says nothing about the other connections.
+      if (error.name !== "AbortError") resetAtMs = Date.now();
+    });
     reuse(socket, request);
   };
   agents.set(module, agent);
-  return agent.on("free", (socket: Duplex) => changedAtMs.set(socket, Date.now()));
+  return agent;
 }
 
 const socketsIn = (byHost: Agent["sockets"]) => Object.values(byHost).flatMap((sockets) => sockets ?? []);
@@ -40,14 +44,14 @@ const socketsIn = (byHost: Agent["sockets"]) => Object.values(byHost).flatMap((s
 export function keepAliveAgent(module: Module): Agent {
   const agent = agents.get(module) ?? createAgent(module);
   const nowMs = Date.now();
-  const takenAtMs = socketsIn(agent.sockets).map((socket) => changedAtMs.get(socket) ?? 0);
-  const suspectUntilMs = Math.max(
-    Math.min(resetAtMs, nowMs),
-    ...takenAtMs.filter((atMs) => nowMs - atMs >= SILENCE_MS),
-  );
+  const stalledAtMs = socketsIn(agent.sockets).map((socket) => {
+    const use = lastUse.get(socket);
+    return use?.isReuse && nowMs - use.atMs >= STALL_MS ? use.atMs : 0;
+  });
+  const suspectUntilMs = Math.max(Math.min(resetAtMs, nowMs), ...stalledAtMs);
   for (const socket of socketsIn(agent.freeSockets)) {
-    const idleSinceMs = changedAtMs.get(socket) ?? 0;
-    if (idleSinceMs <= suspectUntilMs || !isRecentlyUsed(nowMs, idleSinceMs)) socket.destroy();
+    const usedAtMs = lastUse.get(socket)?.atMs ?? 0;
+    if (usedAtMs <= suspectUntilMs || !isWithin(nowMs, usedAtMs, MAX_IDLE_MS)) socket.destroy();
   }
   return agent;
 }

@@ -20,3 +20,6 @@ export function sdkOptions(resource = ""): typeof SINGLE_ATTEMPT & { readonly re
 
 /** The members of KMS's Sign for ES256. The default MessageType, RAW, would hash the digest again. */
 export const SIGN_DIGEST = { MessageType: "DIGEST", SigningAlgorithm: "ECDSA_SHA_256" } as const;
+
+/** KMS and Secrets Manager answer in milliseconds. After this long, a request is hedged or gives way to a fallback. */
+export const SLOW_REQUEST_MS = 1000;

@@ -3,6 +3,7 @@ import type { Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
 import type { Endpoint } from "../network/endpoint.js";
+import { MAX_IDLE_MS } from "../network/idle-timeout.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
 import { type OpenSocket, openSocket } from "./open-socket.js";
 
@@ -16,7 +17,7 @@ export interface HttpRequest {
   readonly maxReplyBytes: number;
   /** The stage that errors name. */
   readonly stage: D1ErrorStage;
-  /** Called when the request is about to be written. From then on it may have been carried out. */
+  /** Called when the request is about to be written. From then on it may have been carried out. If this throws, nothing is written. */
   readonly onSend?: () => void;
 }
 
@@ -47,6 +48,8 @@ export class Connection {
       // Each request comes with a time limit of its own.
       headersTimeout: 0,
       bodyTimeout: 0,
+      keepAliveTimeout: MAX_IDLE_MS,
+      keepAliveMaxTimeout: MAX_IDLE_MS,
       // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
       connect: (_, callback) =>
         void Promise.resolve().then(() => {

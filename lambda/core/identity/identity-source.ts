@@ -1,6 +1,7 @@
 import type { Clock } from "../async/clock.js";
 import { hedge } from "../async/hedge.js";
 import { classifyAwsFailure } from "../aws/failure.js";
+import { SLOW_REQUEST_MS } from "../aws/sdk-options.js";
 import { D1BrokerError } from "../errors.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
 import { secureContextOf } from "./secure-context.js";
@@ -22,11 +23,6 @@ export interface SecretValue {
 
 /** Calls GetSecretValue once, and throws as the SDK does. */
 export type SecretReader = (input: VersionSelector & { SecretId: string }, signal: AbortSignal) => Promise<SecretValue>;
-
-/** With an identity to fall back on, nobody waits longer than this for the secret. */
-export const FALLBACK_READ_MS = 1000;
-
-const HEDGE_DELAY_MS = 1000;
 
 /** The current version, the one before it, and a trial. */
 const KEPT_VERSIONS = 3;
@@ -67,7 +63,7 @@ export class IdentitySource {
   }
 
   fetch(version: VersionSelector, timeoutMs: number, signal?: AbortSignal): Promise<SecretValue> {
-    const hedgeDelayMs = Math.min(HEDGE_DELAY_MS, timeoutMs / 2);
+    const hedgeDelayMs = Math.min(SLOW_REQUEST_MS, timeoutMs / 2);
     const limit = { timeoutMs, hedgeDelayMs, signal, stage: "secret", service: "Secrets Manager" } as const;
     // AWS defaults to the current version, but not every emulator of it does.
     const selector = version.VersionId ? version : { VersionStage: STAGE.live, ...version };

@@ -1,4 +1,5 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
+import { DAY_MS } from "../async/clock.js";
 import { D1BrokerError } from "../errors.js";
 import { printable } from "../untrusted-input.js";
 import { type Contents, invalidIdentity } from "./material.js";
@@ -23,7 +24,6 @@ export interface CertificateSummary {
   readonly daysLeft: number;
 }
 
-const DAY_MS = 86_400_000;
 const MAX_KEYS = 8;
 const MAX_ISSUERS = 8;
 

@@ -201,6 +201,18 @@ test.each([
   expect([direct, requests.length]).toEqual([attempts, attempts]);
 });
 
+test("keys in two regions each get an SDK client of their own region", async () => {
+  const requests = await startRecorder(() => json(200, {}));
+  setVariables({ AWS_LAMBDA_INITIALIZATION_TYPE: "snap-start" });
+  const sign = signWith(undefined);
+  for (const region of ["ap-south-1", "us-east-2"])
+    await sign(KEY.replace("ap-south-1", region), Buffer.alloc(32), signal);
+  expect(requests.map(({ message }) => message.headers.authorization.split("/")[2])).toEqual([
+    "ap-south-1",
+    "us-east-2",
+  ]);
+});
+
 describe("warmUp", () => {
   async function start() {
     const stack = await startStack();

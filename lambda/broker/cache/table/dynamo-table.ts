@@ -1,12 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { DynamoDBClient, GetItemCommand, PutItemCommand } from "@aws-sdk/client-dynamodb";
-import type { Clock } from "../../../core/async/clock.js";
+import { type Clock, DAY_MS } from "../../../core/async/clock.js";
 import { sdkOptions } from "../../../core/aws/sdk-options.js";
 import { errorName } from "../../../core/untrusted-input.js";
 import type { TokenTable } from "./shared-cache.js";
-
-/** The TTL only removes the item of a deleted broker. Token expiry is checked in code, because TTL deletes late. */
-const TTL_SECONDS = 86_400;
 
 export function dynamoTable(
   tableName: string,
@@ -21,7 +18,8 @@ export function dynamoTable(
       return {
         content: item && (item.content?.S ?? ""),
         async replace(content, abortSignal) {
-          const ttl = Math.floor(clock.now() / 1000) + TTL_SECONDS;
+          // The TTL only removes a deleted broker's item. It deletes late, so token expiry is checked in code.
+          const ttl = Math.floor((clock.now() + DAY_MS) / 1000);
           const put = new PutItemCommand({
             TableName: tableName,
             Item: { ...key, revision: { S: randomUUID() }, content: { S: content }, ttl: { N: String(ttl) } },

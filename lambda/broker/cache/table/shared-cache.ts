@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
-import { type Clock, isWithin, sleep, withTimeout } from "../../../core/async/clock.js";
+import { type Clock, isWithin, sleep } from "../../../core/async/clock.js";
+import { MAX_RETRY_BACK_OFF_MS, retryBackOffMs } from "../../../core/async/hedge.js";
+import { withTimeout } from "../../../core/async/timeout.js";
 import { D1BrokerError } from "../../../core/errors.js";
 import { errorName } from "../../../core/untrusted-input.js";
-import type { Call } from "../../shared/call.js";
+import { type Call, REPLY_RESERVE_MS } from "../../shared/call.js";
 import type { Telemetry } from "../../shared/telemetry.js";
 import { type Decision, decide, type TokenDemand } from "../decision.js";
 import { merge, type RenewalState, withRejection } from "../renewal-state.js";
@@ -38,16 +40,12 @@ const LEASE_MS = 4000;
 /** Generous, because a cold environment's first request is slow, and a timeout costs an extra token exchange. */
 const TABLE_TIMEOUT_MS = 2000;
 
-/** Waiters ask less and less often, so that a burst of them does not crowd out the renewer. */
-const FIRST_POLL_MS = 100;
-const MAX_POLL_MS = 600;
-
 const PUBLISH_ATTEMPTS = 4;
 
 /**
  * A renewal that hung uses up the deadline. Its failure is still published, in half of the time reserved for the reply.
  */
-const PUBLISH_SLACK_MS = 250;
+const PUBLISH_SLACK_MS = REPLY_RESERVE_MS / 2;
 
 /** Circuit breaker: after a failure the table is skipped for this long, so that it does not slow every invocation. */
 const CIRCUIT_OPEN_MS = 10_000;
@@ -75,7 +73,7 @@ export class SharedCache {
     const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
     let state = known;
     const decision = await this.#withCircuitBreaker(call, async (): Promise<Decision | undefined> => {
-      for (let pollMs = FIRST_POLL_MS; clock.now() + MAX_POLL_MS < stopAtMs; ) {
+      for (let polls = 0; clock.now() + MAX_RETRY_BACK_OFF_MS < stopAtMs; ) {
         const { item, write } = await this.#read(call, stopAtMs);
         state = withRejection(merge(state, item.state), demand.rejection);
         const nowMs = clock.now();
@@ -92,8 +90,8 @@ export class SharedCache {
         if (next.action !== "renew") return next;
         if (next.fallback && next.fallback.sha256 !== demand.rejection?.sha256)
           return { action: "serve", token: next.fallback };
-        await sleep(clock, (pollMs * (1 + clock.jitter())) / 2);
-        pollMs = Math.min(pollMs * 2, MAX_POLL_MS);
+        // Halving the jitter keeps each pause within the maximum that the loop allows for.
+        await sleep(clock, retryBackOffMs(++polls, clock.jitter() / 2));
       }
       return undefined;
     });
