@@ -1,11 +1,12 @@
 import { Duration, type Stack } from "aws-cdk-lib";
+import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
 import { invalidSetting, matching } from "../../../lambda/core/settings.js";
 import { printable } from "../../../lambda/core/untrusted-input.js";
 import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
 import { addCallerOutputs } from "./caller-outputs.js";
-import { readText } from "./json-file.js";
+import { readBytes } from "./json-file.js";
 import type { Settings } from "./settings.js";
 
 const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "the ARN of an IAM role");
@@ -26,7 +27,7 @@ export function addCardKeys(stack: Stack, app: Settings): void {
     throw invalidSetting(problem, "Add it to cardKeys.decryptionKeys too.");
   }
   const keys = new D1CardKeys(stack, "CardKeys", {
-    encryptionKey: file === undefined ? undefined : { kid, publicKey: readText(file) },
+    encryptionKey: file === undefined ? undefined : { kid, publicKey: decodeText(readBytes(file)) },
     decryptionKeys: ids.map((id) => ({ id, multiRegion: multiRegion.includes(id) })),
   });
   const decrypt = keys.decryptionKeys.length > 0;

@@ -131,6 +131,7 @@ test.each([
   ["syntax error in line 4", '{\n"a": 1\n}\n}'],
   ["ends too early, in line 3", '{\n"a": {\n}\n\n'],
   ["ends too early, in line 1", ""],
+  ["is not UTF-8 in line 2", Buffer.from('{\n"subject": "Crédit"\n}', "latin1")],
   ["is not a JSON object", "[]"],
   ["has context a second time in line 3", '{\n"context": { "a": 1 },\n"context": {}\n}'],
 ])("a broken file is refused with: %s", (message, text) => {
@@ -140,4 +141,8 @@ test.each([
 test("a name may recur in another object, in a value, or as a comment", () => {
   const text = '{ "//": 1, "//": 2, "a": { "a": "} \\"a\\": {", "b": "a" }, "b": [{ "a": 1 }, { "a": 2 }] }';
   expect(read(text)).toEqual(JSON.parse(text));
+});
+
+test.each(["utf8", "utf16le"])("a file in %s with a byte-order mark is read", (encoding) => {
+  expect(read(Buffer.from('\ufeff{ "subject": "Crédit" }', encoding))).toEqual({ subject: "Crédit" });
 });
