@@ -30,8 +30,8 @@ function synthesize({ broker = (_stack) => ({}), cards = {}, login = {}, metrics
   return { broker: assembly.getStackByName("Broker").template, callers: assembly.getStackByName("Callers").template };
 }
 
-/** Whether a callers' template finds every export that it imports. CloudFormation refuses a deploy that would end that. */
-function fits(callers, broker) {
+/** Whether the broker's stack exports all that the callers import. CloudFormation refuses to remove an export in use. */
+function importsResolve(callers, broker) {
   const exported = Object.values(broker.Outputs).map(({ Export }) => Export?.Name);
   const imported = [...JSON.stringify(callers).matchAll(/"Fn::ImportValue":"([^"]+)"/g)].map(([, name]) => name);
   expect(imported.length).toBeGreaterThan(3);
@@ -40,13 +40,13 @@ function fits(callers, broker) {
 
 function workingOrders(before, after) {
   return [
-    fits(before.callers, after.broker) && "broker first",
-    fits(after.callers, before.broker) && "callers first",
+    importsResolve(before.callers, after.broker) && "broker first",
+    importsResolve(after.callers, before.broker) && "callers first",
   ].filter(Boolean);
 }
 
-/** What holds data, with the properties whose change would replace it. */
-function stores({ broker }) {
+/** The stateful resources, with the properties whose change would replace it. */
+function statefulResources({ broker }) {
   const kept = Object.entries(broker.Resources).filter(([, { Type }]) => /Secret$|LogGroup|Table|KMS::Key/.test(Type));
   const fixed = ["Name", "LogGroupName", "TableName", "KeySchema", "KeySpec", "KeyUsage", "MultiRegion"];
   return Object.fromEntries(kept.map(([id, { Properties }]) => [id, fixed.map((name) => Properties[name])]));
@@ -73,11 +73,11 @@ test.each([
   ["storageKey", withBroker((stack) => ({ storageKey: new Key(stack, "Storage") }))],
   ["metrics", { metrics: true }],
   ["a new key of Thales's", { cards: { encryptionKey: thalesKey("next") } }],
-])("%s can be added and removed with no export in the way", (_, change) => {
+])("%s can be added and removed in either deploy order", (_, change) => {
   const [plain, changed] = [synthesize(), synthesize(change)];
   const either = ["broker first", "callers first"];
   expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([either, either]);
-  expect(stores(changed)).toMatchObject(stores(plain));
+  expect(statefulResources(changed)).toMatchObject(statefulResources(plain));
 });
 
 // As the manual says: to add, deploy as usual. To remove, deploy the callers first, or CloudFormation refuses.
@@ -88,7 +88,7 @@ test.each([
 ])("%s is added with the broker's stack first, and removed with the callers' first", (_, change) => {
   const [plain, changed] = [synthesize(), synthesize(change)];
   expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([["broker first"], ["callers first"]]);
-  expect(stores(changed)).toMatchObject(stores(plain));
+  expect(statefulResources(changed)).toMatchObject(statefulResources(plain));
 });
 
 test("the rotations end with the callers first, and no step takes a login key from a caller that signs with it", () => {
@@ -104,7 +104,7 @@ test("the rotations end with the callers first, and no step takes a login key fr
 test("setting storageKey later replaces neither secret, logs nor table", () => {
   const before = synthesize(withBroker({ sharedCache: true }));
   const after = synthesize(withBroker((stack) => ({ sharedCache: true, storageKey: new Key(stack, "Storage") })));
-  expect(stores(after)).toMatchObject(stores(before));
+  expect(statefulResources(after)).toMatchObject(statefulResources(before));
 });
 
 test("a caller keeps its permissions while provisionedConcurrency comes or goes, and while storageKey is replaced", () => {

@@ -9,7 +9,6 @@ import {
   checkKeyArn,
   checkRenewBeforeSeconds,
   checkRequestEncoding,
-  invalidSetting,
 } from "../../../lambda/core/settings.js";
 import { D1TokenBroker } from "../broker/d1-token-broker.js";
 import { createBuiltFunction } from "../shared/built-function.js";
@@ -38,14 +37,12 @@ function addExample(stack: Stack, broker: D1TokenBroker, metrics: boolean): void
   new CfnOutput(scope, "FunctionName", { value: caller.functionName, description: "The example caller" });
 }
 
-/** A function needs only its subnets, so nothing is looked up and no credentials are needed. */
-function networkOf(stack: Stack, app: Settings) {
+/** A function needs only subnet ids, so the VPC is imported without a lookup, which would need credentials. */
+function vpcProps(stack: Stack, app: Settings) {
   const settings = app.group("vpc", ["vpcId", "subnetIds", "securityGroupIds"]);
   if (!settings) return {};
   const vpcId = settings.required("vpcId", "the VPC's id");
-  const subnetIds = settings.list("subnetIds");
-  if (!subnetIds?.length)
-    throw invalidSetting("The context value vpc.subnetIds is missing.", "List private subnets with a route to D1.");
+  const subnetIds = settings.requiredList("subnetIds", "List private subnets with a route to D1.");
   const subnets = subnetIds.map((id, index) => Subnet.fromSubnetId(stack, `Subnet${index}`, id));
   for (const subnet of subnets) Annotations.of(subnet).acknowledgeWarning("@aws-cdk/aws-ec2:noSubnetRouteTableId");
   return {
@@ -82,7 +79,7 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
     dashboard: settings.flag("dashboard"),
     alarmTopic: optional("alarmTopicArn", (_, arn) => Topic.fromTopicArn(stack, "AlarmTopic", arn)),
     storageKey: optional("storageKeyArn", (name, arn) => Key.fromKeyArn(stack, "StorageKey", checkKeyArn(name, arn))),
-    ...networkOf(stack, settings),
+    ...vpcProps(stack, settings),
   });
   const metrics = settings.flag("metrics");
   addCallerOutputs(stack, "Caller", {

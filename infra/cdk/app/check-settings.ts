@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Stack } from "aws-cdk-lib";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
-import { warn } from "../shared/environment.js";
+import { warn } from "../shared/synth-checks.js";
 import { type Context, type ContextFile, mergeContext } from "./context-files.js";
 import { findNearMisses } from "./near-misses.js";
 import type { Settings } from "./settings.js";
@@ -20,7 +20,7 @@ function isSaved(value: unknown, saved: unknown): boolean {
 function warnOfFlags(stack: Stack, settings: Settings, given: Context, saved: Context): void {
   for (const name of settings.names) {
     // A deploy that forgets a required setting fails, unless a file has a value to fall back on.
-    if (settings.isRequired(name) && !saved[name]) continue;
+    if (settings.requiredNames.has(name) && !saved[name]) continue;
     // Without a stackName, another environment is another stack.
     if (name === "environment" && !given.stackName) continue;
     const value = given[name] ?? undefined;
@@ -33,7 +33,7 @@ function warnOfFlags(stack: Stack, settings: Settings, given: Context, saved: Co
 
 function warnOfOtherFiles(stack: Stack, settings: Settings, files: readonly ContextFile[]): void {
   for (const { name: file, context } of files.filter(({ name }) => name !== "cdk.json")) {
-    for (const name of settings.names.filter((one) => one in context)) {
+    for (const name of Object.keys(context).filter((key) => settings.names.has(key))) {
       const message = `${name} is set in ${file}. A deploy without that file would undo it, and cdk.json overrides it. Move it to the context of cdk.json.`;
       warn(stack, `${name}NotSaved`, message);
     }
@@ -59,7 +59,7 @@ function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, fi
     }
     // The CDK's own names have a colon or a hyphen in them.
     for (const name of Object.keys(source.context).filter((key) => /^\w+$/.test(key))) {
-      if (settings.names.includes(name) || misses.some(({ key }) => key === name)) continue;
+      if (settings.names.has(name) || misses.some(({ key }) => key === name)) continue;
       const message = `${name} is not a setting, and has no effect. See "Settings in cdk.json" in docs/reference.md.`;
       warn(stack, `${name}Unknown`, message);
     }

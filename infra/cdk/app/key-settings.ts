@@ -21,9 +21,9 @@ export function addCardKeys(stack: Stack, app: Settings): void {
     kid === undefined ? settings.text("thalesKeyFile") : settings.required("thalesKeyFile", "the file with that key");
   const ids = settings.list("decryptionKeys") ?? ["Initial"];
   const multiRegion = settings.list("multiRegionKeys") ?? [];
-  const stray = multiRegion.find((id) => !ids.includes(id));
-  if (stray !== undefined) {
-    const problem = `cardKeys.multiRegionKeys has ${printable(stray, 40)}, which is not among the decryptionKeys.`;
+  const unlisted = multiRegion.find((id) => !ids.includes(id));
+  if (unlisted !== undefined) {
+    const problem = `cardKeys.multiRegionKeys has ${printable(unlisted, 40)}, which is not among the decryptionKeys.`;
     throw invalidSetting(problem, "Add it to cardKeys.decryptionKeys too.");
   }
   const keys = new D1CardKeys(stack, "CardKeys", {
@@ -51,12 +51,8 @@ export function addLoginKeys(stack: Stack, app: Settings, issuerId: string): voi
       lifeSeconds === undefined ? undefined : Duration.seconds(checkLifeSeconds("loginKeys.lifeSeconds", lifeSeconds)),
     requireBinding: settings.flag("requireBinding"),
   });
-  const roleArns = (settings.list("roleArns") ?? []).map((arn) => checkRoleArn("loginKeys.roleArns", arn));
-  if (!roleArns.length) {
-    throw invalidSetting(
-      "The context value loginKeys.roleArns is missing.",
-      "List the roles that mint: the key denies all others.",
-    );
-  }
+  const roleArns = settings
+    .requiredList("roleArns", "List the roles that mint: the key denies all others.")
+    .map((arn) => checkRoleArn("loginKeys.roleArns", arn));
   addCallerOutputs(stack, "Login", { variables: keys.variables(), grant: (role) => keys.grantMint(role), roleArns });
 }

@@ -3,7 +3,7 @@ import type { Context, ContextFile } from "./context-files.js";
 
 /** An entry that has no effect, but looks like a setting. */
 export interface NearMiss {
-  /** The entry's own name, or that of the outermost object that holds it. */
+  /** The first name in the entry's path. */
   readonly key: string;
   /** The setting that was probably meant, such as "signingKeys" or "cardKeys.decryptionKeys". */
   readonly setting: string;

@@ -18,7 +18,7 @@ import { CfnRole } from "aws-cdk-lib/aws-iam";
 import { zipSync } from "fflate";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { listFiles } from "../shared/built-folder.js";
-import { warn } from "../shared/environment.js";
+import { warn } from "../shared/synth-checks.js";
 import { createAppStack } from "./app-stack.js";
 import { type Context, type ContextFile, mergeContext } from "./context-files.js";
 import { REGIONAL_SETTINGS } from "./regional-settings.js";
@@ -56,7 +56,7 @@ function addParameters(stack: Stack): void {
     minLength: 3,
   });
   const { valueAsString: arn } = new CfnParameter(stack, "PermissionsBoundary", {
-    description: "The ARN of a policy to bound the stack's roles with, or nothing",
+    description: "The ARN of a policy to use as the permissions boundary of the stack's roles, or nothing",
     default: "",
     allowedPattern: "(arn:[a-z-]+:iam::[a-z0-9]+:policy/.+)?",
   });
@@ -81,12 +81,15 @@ function zipFolder(folder: string): Uint8Array {
   return zipSync(Object.fromEntries(files), ZIP_ENTRY);
 }
 
-/** The app's stack as a template that needs no CDK, with its function's code. `outdir` is for scratch. */
+/** The app's stack as a template that needs no CDK, with its function's code. `outdir` is a temporary folder. */
 export function plainTemplate(files: readonly ContextFile[], flags: Context, outdir: string) {
   const context = { ...mergeContext(files), ...flags };
   const app = new App({ outdir, context, analyticsReporting: false, autoSynth: false });
   if (Settings.of(app).flag("example")) {
-    throw invalidSetting("The template has no room for the example function.", "Leave the context value example out.");
+    throw invalidSetting(
+      "The plain template cannot include the example function.",
+      "Leave the context value example out.",
+    );
   }
   const synthesizer = new ParameterSynthesizer();
   const stack = createAppStack(app, files, { synthesizer, description: "Gets and holds the Thales D1 access token" });

@@ -2,12 +2,13 @@ import { Aws, CfnRule, Fn, type Stack } from "aws-cdk-lib";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import type { Settings } from "./settings.js";
 
+const REGIONAL_ARNS = ["alarmTopicArn", "storageKeyArn"];
 /** The settings that name a resource which only a stack in the same region can use. */
-export const REGIONAL_SETTINGS = ["alarmTopicArn", "storageKeyArn", "vpc"] as const;
+export const REGIONAL_SETTINGS = [...REGIONAL_ARNS, "vpc"];
 
 /** The app's stack has no env, so CloudFormation checks the region, before it creates anything. */
 export function addRegionRule(stack: Stack, settings: Settings): void {
-  const arns = ["alarmTopicArn", "storageKeyArn"].flatMap((name) => {
+  const arns = REGIONAL_ARNS.flatMap((name) => {
     const region = settings.text(name)?.split(":")[3];
     return region ? [{ name, region }] : [];
   });

@@ -23,7 +23,7 @@ function readArguments(): { out: string; flags: Record<string, string> } {
   return { out: resolve(process.env.INIT_CWD ?? ".", out), flags: Object.fromEntries(pairs as string[][]) };
 }
 
-/** The template is replaced last but for the old zips, so a folder always has the zip that its template names. */
+/** Writes the zip, then the template, then deletes old zips. If it stops halfway, the template still has its zip. */
 function save(out: string, { json, zip, zipName }: ReturnType<typeof plainTemplate>): void {
   const replace = (name: string, content: string | Uint8Array) => {
     writeFileSync(join(out, `${name}.part`), content);

@@ -5,12 +5,12 @@ import { CfnTopic, CfnTopicInlinePolicy, CfnTopicPolicy, type ITopic } from "aws
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
-import { differs, warn } from "../shared/environment.js";
-import { aliasNameOf, behindAlias } from "../shared/kms-key.js";
+import { aliasNameOf, resolveAlias } from "../shared/kms-key.js";
+import { checkSameRegion, knownToDiffer, warn } from "../shared/synth-checks.js";
 
 const CLOUDWATCH = "cloudwatch.amazonaws.com";
 
-/** What SNS allows a topic's own account until the topic is given a policy. */
+/** What SNS's default topic policy allows the topic's own account. */
 const DEFAULT_ACTIONS = [
   "sns:AddPermission",
   "sns:DeleteTopic",
@@ -25,7 +25,7 @@ const DEFAULT_ACTIONS = [
 type Policy = CfnTopicPolicy | CfnTopicInlinePolicy;
 
 /** The app's policies for a topic, whether they refer to it or spell out its ARN. */
-function policiesOf(topic: ITopic): Policy[] {
+function findTopicPolicies(topic: ITopic): Policy[] {
   const resource = topic.node.defaultChild;
   const name = CfnTopic.isCfnTopic(resource) && Stack.of(topic).resolve(resource.topicName);
   const { environment } = Stack.of(topic);
@@ -44,7 +44,7 @@ function policiesOf(topic: ITopic): Policy[] {
     );
 }
 
-/** Adds a statement to a document, once. SNS refuses a policy unless each statement has a Sid of its own. */
+/** Adds a statement to a document, once. SNS requires a unique Sid on every statement. */
 function withStatement(document: Record<string, unknown>, added: Record<string, unknown>): object {
   const others = [document.Statement ?? []].flat().filter((one) => !isRecord(one) || one.Sid !== added.Sid);
   const named = others.map((one, index) =>
@@ -53,11 +53,11 @@ function withStatement(document: Record<string, unknown>, added: Record<string, 
   return { ...document, Statement: [...named, added] };
 }
 
-/** SNS's default policy admits the account's own alarms. Any other policy replaces it, so none is made without need. */
-function admitToTopic(scope: Construct, topic: ITopic): void {
+/** SNS's default policy allows the account's own alarms. Any policy replaces it, so only another account gets a new one. */
+function grantAlarmPublish(scope: Construct, topic: ITopic): void {
   const { account } = Stack.of(scope);
   const resources = [topic.topicArn];
-  if (differs(topic.env.account, account) && !policiesOf(topic).length) {
+  if (knownToDiffer(topic.env.account, account) && !findTopicPolicies(topic).length) {
     const conditions = { StringEquals: { "aws:SourceOwner": topic.env.account } };
     topic.addToResourcePolicy(
       new PolicyStatement({ actions: DEFAULT_ACTIONS, principals: [new AnyPrincipal()], resources, conditions }),
@@ -70,7 +70,7 @@ function admitToTopic(scope: Construct, topic: ITopic): void {
     resources,
     conditions: { StringEquals: { "aws:SourceAccount": account } },
   });
-  for (const policy of policiesOf(topic)) {
+  for (const policy of findTopicPolicies(topic)) {
     const document: unknown = policy.policyDocument;
     const resolved: unknown = Stack.of(policy).resolve(document);
     if (resolved !== undefined && !(isRecord(resolved) && "Statement" in resolved)) {
@@ -87,7 +87,7 @@ function admitToTopic(scope: Construct, topic: ITopic): void {
   }
 }
 
-function admitToKey(scope: Construct, key: IKey | undefined): void {
+function grantTopicKey(scope: Construct, key: IKey | undefined): void {
   if (key && aliasNameOf(key) === "alias/aws/sns") {
     warn(
       scope,
@@ -102,25 +102,23 @@ function admitToKey(scope: Construct, key: IKey | undefined): void {
     resources: ["*"],
     conditions: { StringEqualsIfExists: { "aws:SourceAccount": Stack.of(scope).account } },
   });
-  if (key && behindAlias(key).addToResourcePolicy(statement).statementAdded) return;
+  if (key && resolveAlias(key).addToResourcePolicy(statement).statementAdded) return;
   warn(
     scope,
     "alarmTopicKey",
-    `The policy of alarmTopic's key is out of reach. It must allow ${CLOUDWATCH} kms:Decrypt and kms:GenerateDataKey.`,
+    `The policy of alarmTopic's key cannot be changed here. It must allow ${CLOUDWATCH} kms:Decrypt and kms:GenerateDataKey.`,
   );
 }
 
-/** Lets the alarms reach a topic, or says what stands in their way. CDK's `SnsAction` grants nothing. */
-export function admitAlarms(scope: Construct, topic: ITopic): void {
-  const { region, account } = Stack.of(scope);
+/** Lets the alarms publish to a topic, or warns if that cannot be granted here. CDK's `SnsAction` grants nothing. */
+export function grantAlarmTopic(scope: Construct, topic: ITopic): void {
+  const { account } = Stack.of(scope);
   if (topic.fifo)
     throw invalidSetting("alarmTopic is a FIFO topic.", "Use a standard topic: CloudWatch cannot publish to it.");
-  if (differs(topic.env.region, region)) {
-    throw invalidSetting(`alarmTopic is in ${topic.env.region}.`, `Use a topic in the alarms' own region, ${region}.`);
-  }
+  checkSameRegion(scope, "alarmTopic", topic.env);
   const resource = topic.node.defaultChild;
   const isOwned = CfnTopic.isCfnTopic(resource);
-  if (isOwned && differs(topic.env.account, account)) {
+  if (isOwned && knownToDiffer(topic.env.account, account)) {
     try {
       Stack.of(scope).resolve(topic.topicArn);
     } catch {
@@ -130,15 +128,15 @@ export function admitAlarms(scope: Construct, topic: ITopic): void {
       );
     }
   }
-  if (topic.masterKey || (isOwned && resource.kmsMasterKeyId)) admitToKey(scope, topic.masterKey);
+  if (topic.masterKey || (isOwned && resource.kmsMasterKeyId)) grantTopicKey(scope, topic.masterKey);
   if (!isOwned) {
     warn(
       scope,
       "alarmTopicOutOfReach",
-      `alarmTopic is imported. Its policy, and any key's, must admit ${CLOUDWATCH}: test an alarm.`,
+      `alarmTopic is imported. Its policy, and any key's, must allow ${CLOUDWATCH}: test an alarm.`,
     );
     return;
   }
-  // The topic may be given its policy after the broker is made, so this waits for synthesis.
-  Aspects.of(scope).add({ visit: (node) => node === scope && admitToTopic(scope, topic) });
+  // The topic may be given its policy after the broker is created, so an aspect defers this to synthesis.
+  Aspects.of(scope).add({ visit: (node) => node === scope && grantAlarmPublish(scope, topic) });
 }

@@ -14,7 +14,7 @@ import type { IFunction } from "aws-cdk-lib/aws-lambda";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
 import { CERTIFICATE_WARNING_DAYS } from "../../../lambda/core/metric-names.js";
-import { admitAlarms } from "./alarm-topic.js";
+import { grantAlarmTopic } from "./alarm-topic.js";
 import { brokerMetric } from "./metrics.js";
 
 /** The broker's alarms. */
@@ -34,7 +34,7 @@ export interface D1TokenBrokerAlarms {
 }
 
 const RUNBOOK = "See docs/operations.md in the d1-token-broker package.";
-const SILENCE = `The D1 token's refresh schedule is not reaching the broker. ${RUNBOOK}`;
+const SCHEDULE_SILENT = `The D1 token's refresh schedule is not reaching the broker. ${RUNBOOK}`;
 
 export function createAlarms(
   scope: Construct,
@@ -52,7 +52,7 @@ export function createAlarms(
       treatMissingData: TreatMissingData.NOT_BREACHING,
     }),
     scheduleSilent: new Alarm(scope, "ScheduleSilent", {
-      alarmDescription: SILENCE,
+      alarmDescription: SCHEDULE_SILENT,
       metric: brokerMetric(broker, "ScheduledRefreshes", { period: interval }),
       threshold: 1,
       comparisonOperator: ComparisonOperator.LESS_THAN_THRESHOLD,
@@ -76,7 +76,7 @@ export function createAlarms(
       treatMissingData: TreatMissingData.NOT_BREACHING,
     }),
     identityFallback: new Alarm(scope, "IdentityFallback", {
-      alarmDescription: `The secret's current D1 certificate cannot be used, and an earlier one stands in. ${RUNBOOK}`,
+      alarmDescription: `The secret's current D1 certificate cannot be used, so the broker uses an earlier one as a fallback. ${RUNBOOK}`,
       // Longer than the time between two renewals, so that the alarm stays on while the fault lasts.
       metric: brokerMetric(broker, "IdentityFallbacks", { period: Duration.minutes(15) }),
       threshold: 1,
@@ -84,11 +84,11 @@ export function createAlarms(
       treatMissingData: TreatMissingData.NOT_BREACHING,
     }),
   };
-  if (topic) notify(scope, alarms, interval, topic);
+  if (topic) addNotifications(scope, alarms, interval, topic);
   return alarms;
 }
 
-/** Fewer failures than this raise no alarm, however quiet the period. */
+/** Fewer failures than this raise no alarm, however few calls there are. */
 const MIN_FAILED_CALLS = 3;
 
 export function createCallsAlarm(scope: Construct, broker: IFunction, topic?: ITopic): Alarm {
@@ -104,32 +104,32 @@ export function createCallsAlarm(scope: Construct, broker: IFunction, topic?: IT
     evaluationPeriods: 1,
     treatMissingData: TreatMissingData.NOT_BREACHING,
   });
-  if (topic) page(alarm, topic);
+  if (topic) addTopicActions(alarm, topic);
   return alarm;
 }
 
-function page(alarm: AlarmBase, topic: ITopic): void {
+function addTopicActions(alarm: AlarmBase, topic: ITopic): void {
   alarm.addAlarmAction(new SnsAction(topic));
   alarm.addOkAction(new SnsAction(topic));
 }
 
-function notify(
+function addNotifications(
   scope: Construct,
   { scheduleSilent, ...others }: D1TokenBrokerAlarms,
   interval: Duration,
   topic: ITopic,
 ): void {
-  admitAlarms(scope, topic);
-  // A new alarm on missing data is on until the first refresh. A composite alarm can wait for that before it acts.
+  grantAlarmTopic(scope, topic);
+  // scheduleSilent starts in ALARM, until the first refresh. A composite alarm can delay the notification until then.
   const silence = new CompositeAlarm(scope, "SilencePage", {
     // CDK's own name would be the same in two stacks that differ only in their names.
     compositeAlarmName: `${Aws.STACK_NAME}-SilencePage-${scope.node.addr.slice(-8)}`,
-    alarmDescription: SILENCE,
+    alarmDescription: SCHEDULE_SILENT,
     alarmRule: AlarmRule.fromAlarm(scheduleSilent, AlarmState.ALARM),
     actionsSuppressor: others.renewalsFailing,
     actionsSuppressorWaitPeriod: Duration.minutes(2 * interval.toMinutes() + 2),
     actionsSuppressorExtensionPeriod: Duration.minutes(1),
   });
-  for (const alarm of [...Object.values(others), silence]) page(alarm, topic);
+  for (const alarm of [...Object.values(others), silence]) addTopicActions(alarm, topic);
   new CfnOutput(scope, "AlarmName", { value: others.tokensRejected.alarmName, description: "For a test page" });
 }

@@ -4,13 +4,13 @@ import { CfnManagedPolicy, CfnPolicy, CfnRole, CfnRolePolicy } from "aws-cdk-lib
 import type { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { CfnLogGroup } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
-import { differs, warn } from "../shared/environment.js";
+import { isCrossEnv, knownToDiffer, warn } from "../shared/synth-checks.js";
 
 function logGroupProblem(caller: Construct, name: string | undefined): string | undefined {
   const group = caller.node.root.node
     .findAll()
     .find((node) => name !== undefined && "logGroupName" in node && node.logGroupName === name)?.node.defaultChild;
-  if (!CfnLogGroup.isCfnLogGroup(group) || !differs(group.logGroupClass, "STANDARD")) return undefined;
+  if (!CfnLogGroup.isCfnLogGroup(group) || !knownToDiffer(group.logGroupClass, "STANDARD")) return undefined;
   return `its log group has the class ${group.logGroupClass}, which makes no metrics. Use the class STANDARD.`;
 }
 
@@ -56,11 +56,11 @@ function containerProblem(caller: ContainerDefinition): string | undefined {
   const { logDriver, options = {} } = caller.logDriverConfig ?? {};
   if (!logDriver) return "it has no log driver. Use LogDrivers.awsLogs().";
   if (logDriver === "awsfirelens") return fireLensProblem(options);
-  if (differs(logDriver, "awslogs")) return `its log driver is ${logDriver}. Use LogDrivers.awsLogs().`;
+  if (knownToDiffer(logDriver, "awslogs")) return `its log driver is ${logDriver}. Use LogDrivers.awsLogs().`;
   if (options["awslogs-multiline-pattern"] || options["awslogs-datetime-format"]) {
     return "its log driver merges several lines into one event. Remove multilinePattern and datetimeFormat.";
   }
-  if (differs(options["awslogs-region"], Stack.of(caller).region)) {
+  if (knownToDiffer(options["awslogs-region"], Stack.of(caller).region)) {
     return `its logs go to ${options["awslogs-region"]}. Use a log group in the broker's region.`;
   }
   return logGroupProblem(caller, options["awslogs-group"]);
@@ -68,8 +68,7 @@ function containerProblem(caller: ContainerDefinition): string | undefined {
 
 /** A caller's metrics are log lines in the embedded metric format. This warns if they cannot reach the broker's alarm. */
 export function warnOfLostMetrics(broker: Construct, caller: LambdaFunction | ContainerDefinition): void {
-  const [here, there] = [Stack.of(broker), Stack.of(caller)];
-  if (differs(here.account, there.account) || differs(here.region, there.region)) {
+  if (isCrossEnv(Stack.of(broker), Stack.of(caller))) {
     const message = "Its metrics go to its own account and region, where the broker's alarm does not see them.";
     warn(caller, "metricsElsewhere", message);
   }

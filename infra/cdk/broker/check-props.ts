@@ -1,4 +1,4 @@
-import { Stack, Token } from "aws-cdk-lib";
+import { Token } from "aws-cdk-lib";
 import { KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
@@ -11,32 +11,32 @@ import {
   checkRequestEncoding,
   invalidSetting,
 } from "../../../lambda/core/settings.js";
-import { checkCount, checkKnown, differs, isKnownLater, warn } from "../shared/environment.js";
 import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
+import { checkIfResolved, checkIntegerRange, checkSameRegion, isUnresolved, warn } from "../shared/synth-checks.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
 /** EventBridge Scheduler fires at some point within its minute. */
 const SCHEDULER_PRECISION_MS = 60_000;
 const MAX_INTERVAL_MINUTES = (RENEW_BEFORE_SECONDS.min * 1000 - CALLER_MARGIN_MS - SCHEDULER_PRECISION_MS) / 60_000;
 
-/** The props whose values can change with no change to the function in the template. */
-function knownOnlyAtDeploy({ signingKeys = [], secret, renewBefore, ...props }: D1TokenBrokerProps): string[] {
-  const isLate = (value: string | undefined) => Token.isUnresolved(value) || value?.includes("{{resolve:");
+/** The props that are resolved at deployment, so that their values can change while the template stays the same. */
+function deployTimeProps({ signingKeys = [], secret, renewBefore, ...props }: D1TokenBrokerProps): string[] {
+  const isDeployTime = (value: string | undefined) => Token.isUnresolved(value) || value?.includes("{{resolve:");
   const texts = ["issuerId", "environment", "subject", "baseUrl", "requestEncoding"] as const;
   return [
-    ...texts.filter((name) => isLate(props[name])),
+    ...texts.filter((name) => isDeployTime(props[name])),
     ...(renewBefore?.isUnresolved() ? ["renewBefore"] : []),
-    ...(secret && (secret.node.defaultChild || isLate(secret.secretName)) ? ["secret"] : []),
+    ...(secret && (secret.node.defaultChild || isDeployTime(secret.secretName)) ? ["secret"] : []),
     ...signingKeys.flatMap(({ kid, key }, index) => {
-      const isLateKey = key && !isOwnedKey(key) && isLate(key.keyId);
-      return isLate(kid) || isLateKey ? [`signingKeys[${index}]`] : [];
+      const isDeployTimeKey = key && !isOwnedKey(key) && isDeployTime(key.keyId);
+      return isDeployTime(kid) || isDeployTimeKey ? [`signingKeys[${index}]`] : [];
     }),
   ];
 }
 
 /** CDK publishes a version only when the function changes in the template, and Lambda refuses one with no change. */
 function warnOfStaleVersion(scope: Construct, props: D1TokenBrokerProps): void {
-  const late = props.provisionedConcurrency === undefined ? [] : knownOnlyAtDeploy(props);
+  const late = props.provisionedConcurrency === undefined ? [] : deployTimeProps(props);
   if (!late.length) return;
   warn(
     scope,
@@ -45,13 +45,12 @@ function warnOfStaleVersion(scope: Construct, props: D1TokenBrokerProps): void {
   );
 }
 
-/** Refuses at synthesis whatever could not work once deployed. */
 export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
-  if (!isKnownLater(props.issuerId)) checkIssuerId("issuerId", props.issuerId);
-  if (!isKnownLater(props.environment)) checkEnvironment("environment", props.environment);
-  checkKnown("subject", props.subject, checkLabel);
-  checkKnown("requestEncoding", props.requestEncoding, checkRequestEncoding);
-  checkKnown("baseUrl", props.baseUrl, checkOrigin);
+  if (!isUnresolved(props.issuerId)) checkIssuerId("issuerId", props.issuerId);
+  if (!isUnresolved(props.environment)) checkEnvironment("environment", props.environment);
+  checkIfResolved("subject", props.subject, checkLabel);
+  checkIfResolved("requestEncoding", props.requestEncoding, checkRequestEncoding);
+  checkIfResolved("baseUrl", props.baseUrl, checkOrigin);
   if (props.signingKeys) checkKeyList(scope, "signingKeys", props.signingKeys, KeyUsage.SIGN_VERIFY);
 
   const { memorySize, refreshInterval, renewBefore } = props;
@@ -61,8 +60,8 @@ export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
     throw invalidSetting("renewBefore is a token that is not in seconds.", "Use Duration.seconds(token).");
   }
   warnOfStaleVersion(scope, props);
-  checkCount("memorySize", memorySize, 128, 10_240);
-  checkCount("provisionedConcurrency", props.provisionedConcurrency, 1, 1000);
+  checkIntegerRange("memorySize", memorySize, 128, 10_240);
+  checkIntegerRange("provisionedConcurrency", props.provisionedConcurrency, 1, 1000);
   const minutes = refreshInterval?.isUnresolved() ? Number.NaN : refreshInterval?.toMinutes({ integral: false });
   if (minutes !== undefined && !(Number.isInteger(minutes) && minutes >= 1 && minutes <= MAX_INTERVAL_MINUTES)) {
     throw invalidSetting(
@@ -70,10 +69,7 @@ export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
       `Use 1 to ${MAX_INTERVAL_MINUTES} whole minutes: with more, callers would wait for renewals that the schedule missed.`,
     );
   }
-  const { region } = Stack.of(scope);
-  if (differs(props.vpc?.env.region, region)) {
-    throw invalidSetting(`vpc is in ${props.vpc?.env.region}.`, `Use a VPC in the broker's region, ${region}.`);
-  }
+  if (props.vpc) checkSameRegion(scope, "vpc", props.vpc.env);
   if (!props.vpc && (props.vpcSubnets || props.securityGroups)) {
     throw invalidSetting("vpcSubnets and securityGroups need a VPC.", "Set vpc too, or remove them.");
   }

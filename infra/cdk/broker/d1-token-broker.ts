@@ -6,13 +6,13 @@ import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
 import { createBuiltFunction } from "../shared/built-function.js";
-import { brokerRoles, callerOf, type D1Caller, scopeOf } from "../shared/connections.js";
-import { differs } from "../shared/environment.js";
+import { brokerRoles, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
-import { addKeyOutputs, keysSetting } from "../shared/kms-key.js";
+import { addKeyOutputs, keysVariable } from "../shared/kms-key.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import type { SigningKey } from "../shared/signing-keys.js";
+import { knownToDiffer } from "../shared/synth-checks.js";
 import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
 import { warnOfLostMetrics } from "./caller-metrics.js";
 import { checkProps } from "./check-props.js";
@@ -26,9 +26,8 @@ import { grantSecretRead, secretIdFor } from "./secret-access.js";
 import { addSigningKey } from "./signing-key.js";
 import { createTokenTable } from "./token-table.js";
 
-/** A function that gets and holds tokens for one Thales D1 identity in one environment. */
+/** A function that gets and caches access tokens for one Thales D1 identity in one environment. */
 export class D1TokenBroker extends Construct {
-  /** The broker function. */
   readonly function: LambdaFunction;
   /** The alias that callers and the schedule invoke, with `provisionedConcurrency`. */
   readonly alias?: Alias;
@@ -78,12 +77,12 @@ export class D1TokenBroker extends Construct {
       environment: {
         D1_ISSUER_ID: props.issuerId,
         D1_ENVIRONMENT: props.environment,
-        D1_SIGNING_KEYS: keysSetting(this, this.signingKeys),
+        D1_SIGNING_KEYS: keysVariable(this, this.signingKeys),
         D1_MTLS_SECRET_ID: secretId,
       },
     });
     for (const [name, value] of Object.entries(optional)) if (value) this.function.addEnvironment(name, value);
-    // The group cannot be deleted while an interface uses it, so the policy then outlasts the interfaces too.
+    // This delays deleting the policy until the security group is gone, and with it the network interfaces.
     if (networkPolicy) this.function.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
     this.#target = new InvokeTarget(this.function, props.provisionedConcurrency);
     this.alias = this.#target.alias;
@@ -100,16 +99,16 @@ export class D1TokenBroker extends Construct {
     if (!props.vpc) acknowledgePci(this.function, "LambdaInsideVPC");
   }
 
-  /** Allows invoking the broker, and nothing else. Another account's principal is admitted on the function too. */
+  /** Allows invoking the broker, and nothing else. Another account's principal is also added to the function's policy. */
   grantToken(grantee: IGrantable): Grant {
     return this.#target.grant(grantee);
   }
 
   /** Lets a role use `D1Client` or the proxy: it may invoke the broker and read the secret. See also `variables`. */
   grantCalls(grantee: IGrantable): Grant {
-    const reader = scopeOf(grantee, this);
+    const reader = granteeScope(grantee, this);
     const { account } = Stack.of(reader);
-    if (!this.#props.secret && differs(account, Stack.of(this).account)) {
+    if (!this.#props.secret && knownToDiffer(account, Stack.of(this).account)) {
       throw invalidSetting(
         `${reader.node.path} is in the account ${account}, which cannot read the broker's own secret.`,
         "Deploy a broker there, or pass a secret with a name and an encryptionKey as `secret`.",
@@ -125,7 +124,7 @@ export class D1TokenBroker extends Construct {
 
   /** Lets a function, a container or a proxy call D1: it gets `grantCalls` and the `variables`. */
   connect(caller: D1Caller, options: ConnectOptions = {}): void {
-    const { construct, grantee, setVariables } = callerOf(caller, "grantCalls", options.name);
+    const { construct, grantee, setVariables } = resolveCaller(caller, "grantCalls", options.name);
     this.grantCalls(grantee);
     setVariables(this.#variablesFor(construct, options), this, "D1Client");
     if (options.metrics) warnOfLostMetrics(this, construct);
@@ -134,7 +133,7 @@ export class D1TokenBroker extends Construct {
   #variablesFor(caller: Construct, { name, metrics }: ConnectOptions): Record<string, string> {
     const names = clientVariableNames(name);
     const { environment, baseUrl } = this.#props;
-    if (metrics) this.#watchCalls();
+    if (metrics) this.#addCallsAlarm();
     return {
       [names.functionName]: this.#target.arn,
       [names.secretId]: secretIdFor(this.secret, caller),
@@ -144,7 +143,7 @@ export class D1TokenBroker extends Construct {
     };
   }
 
-  #watchCalls(): void {
+  #addCallsAlarm(): void {
     if (this.alarms.callsFailing) return;
     const callsFailing = createCallsAlarm(this, this.function, this.#props.alarmTopic);
     Object.assign(this.alarms, { callsFailing });
@@ -156,17 +155,17 @@ export class D1TokenBroker extends Construct {
     return brokerMetric(this.function, "Calls", options);
   }
 
-  /** Those of them that threw, or that D1 answered with a 5xx status. */
+  /** Calls to D1 that threw, or that D1 answered with a 5xx status. */
   metricCallFailures(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "CallFailures", options);
   }
 
-  /** How long those calls took, in milliseconds; p99 by default. */
+  /** How long calls to D1 took, in milliseconds; p99 by default. */
   metricCallLatency(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "CallLatency", options);
   }
 
-  /** Calls answered with no exchange of their own. */
+  /** Invocations served from the cache, with no token exchange. */
   metricCacheHits(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "CacheHits", options);
   }
@@ -191,22 +190,22 @@ export class D1TokenBroker extends Construct {
     return brokerMetric(this.function, "RenewalFailures", byCode(options));
   }
 
-  /** Calls that got the held token because renewal had failed. */
+  /** Calls that got the cached token because renewal had failed. */
   metricServedAfterFailure(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "ServedAfterFailure", options);
   }
 
-  /** Invocations that reported a token as answered with 401. */
+  /** Invocations that reported that D1 rejected a token with 401. */
   metricRejectionReports(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "RejectionReports", options);
   }
 
-  /** Tokens got with a key other than the preferred one. */
+  /** Tokens obtained with a key other than the preferred one. */
   metricKeyFallbacks(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "KeyFallbacks", options);
   }
 
-  /** Tokens got with a certificate other than the secret's current one, or without reading the secret. */
+  /** Tokens obtained with a certificate other than the secret's current one, or without reading the secret. */
   metricIdentityFallbacks(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "IdentityFallbacks", options);
   }

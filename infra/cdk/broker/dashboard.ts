@@ -12,14 +12,13 @@ import { METRIC_NAMESPACE, type MetricName } from "../../../lambda/core/metric-n
 import type { D1TokenBrokerAlarms } from "./alarms.js";
 import { brokerMetric } from "./metrics.js";
 
-function graphsOf(broker: IFunction) {
+function graphFactory(broker: IFunction) {
   return (title: string, ...names: MetricName[]) =>
     new GraphWidget({ title, width: 8, left: names.map((name) => brokerMetric(broker, name)) });
 }
 
-/** The row for what callers publish. */
 export function addCallsRow(dashboard: Dashboard, broker: IFunction, alarm: Alarm): void {
-  const graph = graphsOf(broker);
+  const graph = graphFactory(broker);
   dashboard.addWidgets(
     graph("Calls to D1", "Calls", "CallFailures"),
     new AlarmWidget({ title: "Calls that fail, %", width: 8, alarm }),
@@ -28,7 +27,7 @@ export function addCallsRow(dashboard: Dashboard, broker: IFunction, alarm: Alar
 }
 
 export function createDashboard(scope: Construct, broker: IFunction, alarms: D1TokenBrokerAlarms): Dashboard {
-  const graph = graphsOf(broker);
+  const graph = graphFactory(broker);
   const byCode = `SEARCH('{${METRIC_NAMESPACE},code,service} service="${broker.functionName}"', 'Sum')`;
   return new Dashboard(scope, "Dashboard", {
     widgets: [

@@ -6,7 +6,7 @@ import { invalidSetting } from "../../../lambda/core/settings.js";
 
 const ALIAS_NAME = "live";
 
-/** Lambda would otherwise repeat a failed refresh twice, and queue it for up to six hours. */
+/** Lambda would otherwise retry a failed refresh twice, and queue it for up to six hours. */
 export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minutes(1) };
 
 /** What callers and the schedule invoke: the function, or its alias with provisioned concurrency. */
@@ -28,7 +28,7 @@ export class InvokeTarget {
 
   /**
    * Both the function and the alias are allowed, even while there is no alias. A caller's policy changes before its
-   * variables do, so it would otherwise be shut out halfway through a deploy.
+   * variables do, so it would otherwise lose access halfway through a deploy.
    */
   grant(grantee: IGrantable): Grant {
     const resourceArns = [this.#function.functionArn, `${this.#function.functionArn}:${ALIAS_NAME}`];
@@ -36,15 +36,15 @@ export class InvokeTarget {
     const { grantPrincipal: principal } = grantee;
     const { principalAccount: account } = principal;
     const stack = Stack.of(this.#function);
-    const mayBeForeign = account !== undefined && !Token.isUnresolved(account) && account !== stack.account;
-    if (grant.success && !mayBeForeign) return grant;
+    const mayBeCrossAccount = account !== undefined && !Token.isUnresolved(account) && account !== stack.account;
+    if (grant.success && !mayBeCrossAccount) return grant;
 
     let described: string;
     try {
       described = JSON.stringify(stack.resolve(principal.policyFragment));
     } catch {
       const fix = "Give the role a roleName, and deploy it before the broker's stack.";
-      throw invalidSetting(`The grantee is in the account ${account}, and its role has no name to admit it by.`, fix);
+      throw invalidSetting(`The grantee is in the account ${account}, and its role has no fixed name.`, fix);
     }
     const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
       /[^\w:*.-]/g,

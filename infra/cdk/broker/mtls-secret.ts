@@ -6,7 +6,7 @@ import type { Construct } from "constructs";
 
 /** The L2 `Secret` always writes a value. With none in the template, no deploy can overwrite what was imported. */
 export function createEmptySecret(scope: Construct, encryptionKey?: IKey): ISecret {
-  // The construct id decides the logical ID. Changing it would leave the imported certificate behind.
+  // The construct id decides the logical ID. Changing it would replace the secret with an empty one.
   const resource = new CfnSecret(scope, "MtlsSecret", {
     description: `mTLS identity for Thales D1 (${scope.node.path})`,
     kmsKeyId: encryptionKey?.keyArn,
@@ -28,8 +28,8 @@ export function createEmptySecret(scope: Construct, encryptionKey?: IKey): ISecr
     policy.document.addStatements(statement);
     return { statementAdded: true, policyDependable: policy };
   }
-  // A reference drops policy statements, and does not know its account. Without that, `grantRead` would take every
-  // grantee for another account's and name it in the policy, which makes two stacks depend on each other.
+  // An imported secret ignores policy statements and has no known account, so both are overridden. With no account,
+  // `grantRead` would treat every grantee as cross-account and name it in the policy: a circular dependency.
   const { account, region } = Stack.of(scope);
   return Object.defineProperties(secret, {
     env: { value: { account, region } },

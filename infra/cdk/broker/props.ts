@@ -11,7 +11,7 @@ import type { SigningKeyProps } from "../shared/signing-keys.js";
 export interface D1TokenBrokerProps {
   /** The issuerId or aggregatorId from Thales. */
   readonly issuerId: string;
-  /** The D1 environment. It fixes the assertion's audience and the origin. */
+  /** The D1 environment. It determines the assertion's audience and the origin. */
   readonly environment: D1Environment;
   /**
    * One to five keys, the preferred one first.
@@ -39,7 +39,7 @@ export interface D1TokenBrokerProps {
    */
   readonly requestEncoding?: "form" | "json";
   /**
-   * An https origin to connect to instead of the environment's. The audience stays.
+   * An https origin to connect to instead of the environment's. The audience does not change.
    * @default the environment's origin
    */
   readonly baseUrl?: string;
@@ -64,8 +64,8 @@ export interface D1TokenBrokerProps {
    */
   readonly memorySize?: number;
   /**
-   * Keeps this many execution environments started, behind the alias "live". Callers and the schedule then invoke that.
-   * Each holds a token of its own unless `sharedCache` is on.
+   * Keeps this many execution environments initialized, behind the alias "live". Callers and the schedule then invoke that.
+   * Each caches its own token unless `sharedCache` is on.
    * @default no alias
    */
   readonly provisionedConcurrency?: number;
@@ -76,7 +76,7 @@ export interface D1TokenBrokerProps {
   readonly refreshInterval?: Duration;
   /**
    * The schedule renews a token with less life than this: 5 to 13 minutes, in whole seconds.
-   * More rides out longer outages, and makes more exchanges.
+   * A higher value survives longer outages, but causes more token exchanges.
    * @default Duration.seconds(450)
    */
   readonly renewBefore?: Duration;
@@ -91,7 +91,7 @@ export interface D1TokenBrokerProps {
    */
   readonly sharedCache?: boolean;
   /**
-   * Told when an alarm fires and when it clears.
+   * Notified when an alarm fires and when it clears.
    * @default the alarms have no action
    */
   readonly alarmTopic?: ITopic;

@@ -15,14 +15,14 @@ export function createRefreshSchedule(scope: Construct, target: InvokeTarget, in
   role.addToPolicy(new PolicyStatement({ actions: ["lambda:InvokeFunction"], resources: [target.arn] }));
 
   const schedule = new CfnSchedule(scope, "Schedule", {
-    description: "Renews the Thales D1 token ahead of need",
+    description: "Renews the Thales D1 token before it expires",
     scheduleExpression: ScheduleExpression.rate(interval).expressionString,
     flexibleTimeWindow: { mode: "OFF" },
     target: {
       arn: target.arn,
       roleArn: role.roleArn,
       input: JSON.stringify({ action: "refresh" }),
-      // The next firing is the real retry. A backlog of old ones would only arrive as a burst.
+      // The next scheduled run retries anyway, and queued events would only arrive as a burst.
       retryPolicy: { maximumRetryAttempts: 2, maximumEventAgeInSeconds: 60 },
     },
   });

@@ -4,28 +4,28 @@ import type { IKey } from "aws-cdk-lib/aws-kms";
 import { CfnSecret, type ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { differs, warn } from "../shared/environment.js";
-import { aliasNameOf, behindAlias, isOwnedKey } from "../shared/kms-key.js";
+import { aliasNameOf, isOwnedKey, resolveAlias, viaService } from "../shared/kms-key.js";
+import { isCrossEnv, knownToDiffer, warn } from "../shared/synth-checks.js";
 
 /** Secrets Manager adds a hyphen and six characters to a name to make the full ARN. */
 const ANY_SUFFIX = "-??????";
 
-/** How a reader names the secret: to Secrets Manager, and in its IAM policy. */
-interface SecretNames {
+/** The `SecretId` that a reader passes, and the resources for its IAM policy. */
+interface SecretReference {
   readonly id: string;
   readonly resources: string[];
 }
 
-/** Secrets Manager takes such a name's end for the suffix, and finds nothing under the partial ARN. */
+/** Secrets Manager mistakes the end of such a name for its suffix, so a partial ARN does not find the secret. */
 function looksSuffixed(name: string): boolean {
   return !Token.isUnresolved(name) && /-[^-]{6}$/.test(name);
 }
 
-function needsCompleteArn(problem: string): Error {
+function completeArnError(problem: string): Error {
   return invalidSetting(`The secret is in another account or region, and ${problem}.`, "Pass it by its complete ARN.");
 }
 
-function namesOfPartial(secret: ISecret, reader: Construct): SecretNames {
+function referenceByPartialArn(secret: ISecret, reader: Construct): SecretReference {
   const stack = Stack.of(reader);
   const { secretArn, secretName, env } = secret;
   // `fromSecretName` has the name in place of an ARN.
@@ -42,11 +42,9 @@ function namesOfPartial(secret: ISecret, reader: Construct): SecretNames {
   const name = /:secret:(.+)$/.exec(arn)?.[1] ?? secretName;
   const resources = [arn + ANY_SUFFIX];
   if (env.account === stack.account && env.region === stack.region) return { id: name, resources };
-  if (!Token.isUnresolved(name) && !looksSuffixed(name)) return { id: arn, resources };
-  if (differs(env.account, stack.account) || differs(env.region, stack.region)) {
-    if (!looksSuffixed(name)) return { id: arn, resources };
-    throw needsCompleteArn(`a partial ARN cannot find the name "${name}"`);
-  }
+  const isElsewhere = isCrossEnv(env, stack);
+  if (!looksSuffixed(name) && (isElsewhere || !Token.isUnresolved(name))) return { id: arn, resources };
+  if (isElsewhere) throw completeArnError(`a partial ARN cannot find the name "${name}"`);
   warn(
     reader,
     "secretByName",
@@ -55,44 +53,37 @@ function namesOfPartial(secret: ISecret, reader: Construct): SecretNames {
   return { id: name, resources };
 }
 
-function namesOf(secret: ISecret, reader: Construct): SecretNames {
+function secretReference(secret: ISecret, reader: Construct): SecretReference {
   const arn = secret.secretFullArn;
-  if (arn === undefined) return namesOfPartial(secret, reader);
+  if (arn === undefined) return referenceByPartialArn(secret, reader);
   const stack = Stack.of(reader);
   const resource = secret.node.defaultChild;
-  const elsewhere = differs(secret.env.account, stack.account) || differs(secret.env.region, stack.region);
-  if (!CfnSecret.isCfnSecret(resource) || !elsewhere) return { id: arn, resources: [arn] };
+  if (!CfnSecret.isCfnSecret(resource) || !isCrossEnv(secret.env, stack)) return { id: arn, resources: [arn] };
 
   // Unless the stacks can refer to each other, CDK builds the ARN from the secret's name, with no suffix.
   let isPartial: boolean;
   try {
     isPartial = JSON.stringify(stack.resolve(arn)).includes(":secret:");
   } catch {
-    throw needsCompleteArn("has no secretName to find it by");
+    throw completeArnError("has no secretName to find it by");
   }
   const name = String(Stack.of(secret).resolve(resource.name));
-  if (isPartial && looksSuffixed(name)) throw needsCompleteArn(`a partial ARN cannot find the name "${name}"`);
+  if (isPartial && looksSuffixed(name)) throw completeArnError(`a partial ARN cannot find the name "${name}"`);
   return { id: arn, resources: [isPartial ? arn + ANY_SUFFIX : arn] };
 }
 
-function viaSecretsManager({ env }: ISecret) {
-  return { StringEquals: { "kms:ViaService": `secretsmanager.${env.region}.amazonaws.com` } };
-}
-
 /**
- * IAM takes no alias for a key, and a key in another environment has no ARN at synthesis. Conditions stand in.
- * They also do for `storageKey` in another stack: its export would force the callers to drop a key that is still in use.
+ * Grants on `key/*`, narrowed by conditions, where the key's ARN cannot be used: for an alias, for a key in another
+ * account or region, and for `storageKey` in another stack, whose export would stop the key from being replaced.
  */
 function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: Construct, isStorageKey: boolean): void {
   const alias = aliasNameOf(key);
   if (alias === "alias/aws/secretsmanager") return;
   const stack = Stack.of(reader);
-  const { account, region } = key.env;
-  const isElsewhere = differs(account, stack.account) || differs(region, stack.region);
-  const unnamed = isOwnedKey(key) && (isElsewhere || (isStorageKey && Stack.of(key) !== stack));
+  const useKeyWildcard = isOwnedKey(key) && (isCrossEnv(key.env, stack) || (isStorageKey && Stack.of(key) !== stack));
   const anyKey = stack.formatArn({
     service: "kms",
-    account,
+    account: key.env.account,
     region: secret.env.region,
     resource: "key",
     resourceName: "*",
@@ -100,23 +91,25 @@ function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: C
   Grant.addToPrincipal({
     grantee,
     actions: ["kms:Decrypt"],
-    resourceArns: [alias || unnamed ? anyKey : key.keyArn],
+    resourceArns: [alias || useKeyWildcard ? anyKey : key.keyArn],
     conditions: {
-      ...viaSecretsManager(secret),
+      ...viaService("secretsmanager", secret),
       ...(alias && { "ForAnyValue:StringEquals": { "kms:ResourceAliases": alias } }),
-      ...(unnamed && { StringLike: { "kms:EncryptionContext:SecretARN": namesOf(secret, reader).resources } }),
+      ...(useKeyWildcard && {
+        StringLike: { "kms:EncryptionContext:SecretARN": secretReference(secret, reader).resources },
+      }),
     },
   });
 }
 
-/** Another account needs the consent of the secret and of its key. Its own IAM policies then say which roles may read. */
-function admitAccount(secret: ISecret, key: IKey | undefined, reader: Construct): void {
+/** The secret's policy and its key's must allow the reader's account, whose IAM policies then choose the roles. */
+function grantCrossAccountRead(secret: ISecret, key: IKey | undefined, reader: Construct): void {
   const { account } = Stack.of(reader);
   if (!key && CfnSecret.isCfnSecret(secret.node.defaultChild)) {
     const fix = "Give it an encryptionKey: the default key cannot be used from another account.";
     throw invalidSetting(`The secret is in the account ${secret.env.account}, and has no key of its own.`, fix);
   }
-  const admit = (action: string, conditions?: Record<string, unknown>) =>
+  const allowAccount = (action: string, conditions?: Record<string, unknown>) =>
     new PolicyStatement({
       actions: [action],
       principals: [new AccountPrincipal(account)],
@@ -124,32 +117,31 @@ function admitAccount(secret: ISecret, key: IKey | undefined, reader: Construct)
       conditions,
     });
   const added = [
-    secret.addToResourcePolicy(admit("secretsmanager:GetSecretValue")),
-    key?.addToResourcePolicy(admit("kms:Decrypt", viaSecretsManager(secret))),
+    secret.addToResourcePolicy(allowAccount("secretsmanager:GetSecretValue")),
+    key?.addToResourcePolicy(allowAccount("kms:Decrypt", viaService("secretsmanager", secret))),
   ];
   if (added.every((result) => result?.statementAdded)) return;
   const advice = key ? "" : " Import it with its encryptionKey, so that the role is granted kms:Decrypt.";
   warn(
     reader,
     "secretInAnotherAccount",
-    `The secret's policy and its key's must admit the account ${account}.${advice}`,
+    `The secret's policy and its key's must allow the account ${account}.${advice}`,
   );
 }
 
-/** The id that the secret is read by, from the stack of `reader`. */
 export function secretIdFor(secret: ISecret, reader: Construct): string {
-  return namesOf(secret, reader).id;
+  return secretReference(secret, reader).id;
 }
 
 /** Lets a grantee in the stack of `reader` read the secret. Within an account, only its own policy changes. */
 export function grantSecretRead(secret: ISecret, grantee: IGrantable, reader: Construct, hasStorageKey = false): Grant {
-  const key = secret.encryptionKey && behindAlias(secret.encryptionKey);
+  const key = secret.encryptionKey && resolveAlias(secret.encryptionKey);
   const grant = Grant.addToPrincipal({
     grantee,
     actions: ["secretsmanager:GetSecretValue"],
-    resourceArns: namesOf(secret, reader).resources,
+    resourceArns: secretReference(secret, reader).resources,
   });
   if (key) grantDecrypt(secret, key, grantee, reader, hasStorageKey);
-  if (differs(secret.env.account, Stack.of(reader).account)) admitAccount(secret, key, reader);
+  if (knownToDiffer(secret.env.account, Stack.of(reader).account)) grantCrossAccountRead(secret, key, reader);
   return grant;
 }

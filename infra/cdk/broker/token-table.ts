@@ -1,9 +1,10 @@
-import { RemovalPolicy, Stack, Validations } from "aws-cdk-lib";
+import { RemovalPolicy, Validations } from "aws-cdk-lib";
 import { AttributeType, BillingMode, type ITable, Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
 import { type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { denyOthers } from "../shared/deny-others.js";
+import { viaService } from "../shared/kms-key.js";
 
 /** Every action on items. Table-level ones are left out: DynamoDB refuses a policy that names one it does not support. */
 const ITEM_ACCESS = [
@@ -22,7 +23,7 @@ const ITEM_ACCESS = [
   "dynamodb:UpdateItem",
 ];
 
-/** The table of the shared cache. Only the broker may touch its items. */
+/** The shared cache's table. Only the broker may access its items. */
 export function createTokenTable(scope: Construct, role: IRole, encryptionKey?: IKey): ITable {
   const table = new Table(scope, "TokenTable", {
     partitionKey: { name: "id", type: AttributeType.STRING },
@@ -37,7 +38,7 @@ export function createTokenTable(scope: Construct, role: IRole, encryptionKey?: 
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
   );
   if (encryptionKey) {
-    const conditions = { StringEquals: { "kms:ViaService": `dynamodb.${Stack.of(scope).region}.amazonaws.com` } };
+    const conditions = viaService("dynamodb", table);
     role.addToPrincipalPolicy(
       new PolicyStatement({ actions: ["kms:Decrypt"], resources: [encryptionKey.keyArn], conditions }),
     );

@@ -3,13 +3,13 @@ import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
 import { type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
 import { Construct } from "constructs";
 import { cardVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
-import { callerOf, type D1Caller, refuseBroker, scopeOf } from "../shared/connections.js";
-import { addKeyOutputs, checkKeyList, checkReach, createP256Key, keysSetting } from "../shared/kms-key.js";
+import { assertNotBroker, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
+import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
 import { type EncryptionKeyProps, readThalesKey } from "./thales-key.js";
 
 /** One key that Thales may encrypt to. */
 export interface DecryptionKeyProps {
-  /** Names the key in the template, in letters and digits. Keep it for good: another id is another key. */
+  /** Names the key in the template, in letters and digits. Never change it: a new id creates a new key. */
   readonly id: string;
   /**
    * The `kid` that Thales knows the key by.
@@ -36,7 +36,7 @@ export interface D1CardKeysProps {
    */
   readonly encryptionKey?: EncryptionKeyProps;
   /**
-   * Up to five keys, all live at once. With none, callers cannot decrypt.
+   * Up to five keys, all active at once. With none, callers cannot decrypt.
    * @default [{ id: "Initial" }]
    */
   readonly decryptionKeys?: readonly DecryptionKeyProps[];
@@ -50,7 +50,7 @@ export interface D1CardKeysProps {
 /** Options of `D1CardKeys.connect`. */
 export interface CardConnectOptions {
   /**
-   * Lets the caller open card data, with `kms:DeriveSharedSecret` on the decryption keys.
+   * Lets the caller decrypt card data, with `kms:DeriveSharedSecret` on the decryption keys.
    * @default false
    */
   readonly decrypt?: boolean;
@@ -61,7 +61,7 @@ export interface CardConnectOptions {
   readonly name?: string;
 }
 
-/** A key that card data is opened with. */
+/** A key that card data is decrypted with. */
 export interface DecryptionKey {
   readonly id: string;
   readonly kid: string;
@@ -96,35 +96,35 @@ export class D1CardKeys extends Construct {
     addKeyOutputs(this, this.decryptionKeys);
   }
 
-  /** Lets a role open card data, with `kms:DeriveSharedSecret` on the decryption keys. See also `variables`. */
+  /** Lets a role decrypt card data, with `kms:DeriveSharedSecret` on the decryption keys. See also `variables`. */
   grantDecrypt(grantee: IGrantable): Grant {
-    refuseBroker(grantee, this, NOT_FOR_BROKERS);
-    this.#require(true);
-    for (const entry of this.decryptionKeys) checkReach(entry, scopeOf(grantee, this), DERIVE, "D1CardKeys");
+    assertNotBroker(grantee, this, NOT_FOR_BROKERS);
+    this.#requireKeys(true);
+    for (const entry of this.decryptionKeys) checkCallerEnv(entry, granteeScope(grantee, this), DERIVE, "D1CardKeys");
     const resourceArns = this.decryptionKeys.map(({ key }) => key.keyArn);
     return Grant.addToPrincipal({ grantee, actions: [DERIVE], resourceArns });
   }
 
   /** The variables that `connect` sets, for a caller that it cannot set them on. */
   variables({ decrypt = false, name }: CardConnectOptions = {}): Record<string, string> {
-    this.#require(decrypt);
+    this.#requireKeys(decrypt);
     const names = cardVariableNames(name);
-    // The halves of one caller may come from two constructs, each of which has only one.
+    // A caller may get its encryption key from one construct and its decryption keys from another.
     return {
       ...(this.#encryptionKey && { [names.encryptionKey]: Stack.of(this).toJsonString(this.#encryptionKey) }),
-      ...(decrypt && { [names.decryptionKeys]: keysSetting(this, this.decryptionKeys) }),
+      ...(decrypt && { [names.decryptionKeys]: keysVariable(this, this.decryptionKeys) }),
     };
   }
 
   /** Lets a function, a container or a proxy use card fields. Without `decrypt` it is granted nothing. */
   connect(caller: D1Caller, options: CardConnectOptions = {}): void {
-    const { grantee, setVariables } = callerOf(caller, "grantDecrypt", options.name);
-    refuseBroker(grantee, this, NOT_FOR_BROKERS);
+    const { grantee, setVariables } = resolveCaller(caller, "grantDecrypt", options.name);
+    assertNotBroker(grantee, this, NOT_FOR_BROKERS);
     setVariables(this.variables(options), this, "D1CardCipher");
     if (options.decrypt) this.grantDecrypt(grantee);
   }
 
-  #require(decrypt: boolean): void {
+  #requireKeys(decrypt: boolean): void {
     if (decrypt ? this.decryptionKeys.length : this.#encryptionKey) return;
     const missing = decrypt ? "decryptionKeys" : "encryptionKey";
     throw invalidSetting(
@@ -133,10 +133,10 @@ export class D1CardKeys extends Construct {
     );
   }
 
-  /** The key's policy leaves the choice of roles to IAM: naming another stack's role there would make a cycle. */
+  /** The key's policy delegates to IAM: naming another stack's role would create a circular dependency. */
   #createKey(id: string, multiRegion: boolean | undefined): IKey {
     return createP256Key(this, `DecryptionKey${id}`, {
-      description: `Opens card data from Thales D1 (${this.node.path}, ${id})`,
+      description: `Decrypts card data from Thales D1 (${this.node.path}, ${id})`,
       keyUsage: KeyUsage.KEY_AGREEMENT,
       multiRegion: multiRegion || undefined,
       delegated: multiRegion ? [DERIVE, "kms:ReplicateKey", "kms:UpdatePrimaryRegion"] : [DERIVE],

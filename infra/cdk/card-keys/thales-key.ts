@@ -7,7 +7,7 @@ import {
 } from "../../../lambda/core/identity/formats/index.js";
 import { checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
 import { attempt, isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
-import { checkKnown, isKnownLater } from "../shared/environment.js";
+import { checkIfResolved, isUnresolved } from "../shared/synth-checks.js";
 
 /** Thales's public key, which card data is encrypted to. */
 export interface EncryptionKeyProps {
@@ -16,7 +16,7 @@ export interface EncryptionKeyProps {
    * @default the JWK's own
    */
   readonly kid?: string;
-  /** A P-256 JWK, as an object or text, SPKI PEM, or a certificate. A token must stand for SPKI PEM. */
+  /** A P-256 JWK, as an object or text, SPKI PEM, or a certificate. A CDK token must resolve to SPKI PEM. */
   readonly publicKey: string | JsonWebKey;
 }
 
@@ -25,17 +25,17 @@ function refuse(problem: string, fix = "Give Thales's public key as a JWK, SPKI 
   throw invalidSetting(`encryptionKey.publicKey ${problem}.`, fix);
 }
 
-function refusePrivate(): never {
+function rejectPrivateKey(): never {
   return refuse("is a private key", "Give Thales's public key, and keep this one out of source code and templates.");
 }
 
 function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key: KeyObject; kid?: unknown } {
   const all = Array.isArray(json.keys) ? json.keys.filter(isRecord) : [json];
-  if (all.some((jwk) => "d" in jwk || "k" in jwk)) refusePrivate();
+  if (all.some((jwk) => "d" in jwk || "k" in jwk)) rejectPrivateKey();
   const [jwk, ...more] = all.length > 1 ? all.filter((one) => one.kid === kid) : all;
   if (!jwk || more.length) refuse(`is a set of ${all.length} keys`, "Set encryptionKey.kid to the kid of one of them.");
   if (jwk.use === "sig") refuse('is a signing key ("use": "sig")', "Ask Thales for its encryption key.");
-  if (kid !== undefined && !isKnownLater(kid) && jwk.kid !== undefined && jwk.kid !== kid) {
+  if (kid !== undefined && !isUnresolved(kid) && jwk.kid !== undefined && jwk.kid !== kid) {
     refuse("has another kid than encryptionKey.kid", "Leave encryptionKey.kid out, or correct it.");
   }
   const key =
@@ -49,8 +49,8 @@ function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key:
 
 function fromText(escaped: string): KeyObject {
   const text = unescapeText(escaped);
-  if (/PRIVATE\s*KEY/i.test(text)) refusePrivate();
-  const blocks = attempt(() => findPemBlocks(text)) ?? refuse("is cut short");
+  if (/PRIVATE\s*KEY/i.test(text)) rejectPrivateKey();
+  const blocks = attempt(() => findPemBlocks(text)) ?? refuse("is truncated");
   const ders = blocks.length ? blocks.map(({ bytes }) => bytes) : [decodeBare(text) ?? Buffer.alloc(0)];
   const found = ders.map((key) => {
     if (
@@ -58,7 +58,7 @@ function fromText(escaped: string): KeyObject {
         attempt(() => createPrivateKey({ key, format: "der", type })),
       )
     ) {
-      refusePrivate();
+      rejectPrivateKey();
     }
     const certificate = attempt(() => new X509Certificate(key));
     const read = attempt(() => certificate?.publicKey ?? createPublicKey({ key, format: "der", type: "spki" }));
@@ -69,11 +69,11 @@ function fromText(escaped: string): KeyObject {
   return only && !more.length ? only.key : refuse(`holds ${found.length} keys`, "Give only the one to encrypt to.");
 }
 
-/** Reads Thales's key as people paste it, and gives it in the form of `D1_ENCRYPTION_KEY`. */
+/** Parses Thales's key from any common format into the form of `D1_ENCRYPTION_KEY`. */
 export function readThalesKey({ kid: givenKid, publicKey }: EncryptionKeyProps): { kid: string; publicKey: string } {
-  const checked = (kid: unknown) => (isKnownLater(kid) ? String(kid) : checkLabel("encryptionKey.kid", kid));
-  checkKnown("encryptionKey.kid", givenKid, checkLabel);
-  if (typeof publicKey === "string" && isKnownLater(publicKey)) return { kid: checked(givenKid), publicKey };
+  const checked = (kid: unknown) => (isUnresolved(kid) ? String(kid) : checkLabel("encryptionKey.kid", kid));
+  checkIfResolved("encryptionKey.kid", givenKid, checkLabel);
+  if (typeof publicKey === "string" && isUnresolved(publicKey)) return { kid: checked(givenKid), publicKey };
   if (typeof publicKey !== "string" && (!isRecord(publicKey) || ArrayBuffer.isView(publicKey))) {
     refuse("is neither text nor a JWK", 'Read a file with readFileSync(path, "utf8").');
   }
@@ -86,7 +86,7 @@ export function readThalesKey({ kid: givenKid, publicKey }: EncryptionKeyProps):
   const curve = key.asymmetricKeyDetails?.namedCurve;
   if (curve !== "prime256v1")
     refuse(`is a ${curve ?? key.asymmetricKeyType} key`, "D1 encrypts with P-256. Ask Thales for that key.");
-  // By way of JWK, so that a compressed point comes out whole.
+  // The round trip through JWK decompresses a compressed point.
   const plain = createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" });
   return { kid: checked(givenKid ?? kid), publicKey: plain.export({ format: "pem", type: "spki" }).toString() };
 }

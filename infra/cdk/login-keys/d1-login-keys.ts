@@ -9,11 +9,11 @@ import {
   loginVariableNames,
 } from "../../../lambda/core/login-settings.js";
 import { checkIssuerId } from "../../../lambda/core/settings.js";
-import { callerOf, type D1Caller, refuseBroker, scopeOf } from "../shared/connections.js";
+import { assertNotBroker, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { denyOthers } from "../shared/deny-others.js";
-import { differs, isKnownLater, warn } from "../shared/environment.js";
-import { addKeyOutputs, checkKeyList, checkReach, createP256Key, keysSetting } from "../shared/kms-key.js";
-import { claimKey, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
+import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
+import { registerKeyUse, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
+import { isUnresolved, knownToDiffer, warn } from "../shared/synth-checks.js";
 import { signerArns } from "./signer-arn.js";
 
 /** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
@@ -49,21 +49,21 @@ export interface LoginConnectOptions {
 }
 
 function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps): void {
-  if (!isKnownLater(issuerId)) checkIssuerId("issuerId", issuerId);
-  if (!isKnownLater(audience)) checkAudience("audience", audience);
-  if (!isKnownLater(scope)) checkScope("scope", scope);
+  if (!isUnresolved(issuerId)) checkIssuerId("issuerId", issuerId);
+  if (!isUnresolved(audience)) checkAudience("audience", audience);
+  if (!isUnresolved(scope)) checkScope("scope", scope);
   if (tokenLife && !tokenLife.isUnresolved()) checkLifeSeconds("tokenLife", tokenLife.toSeconds({ integral: false }));
 }
 
 /** The keys that sign login tokens for Thales's mobile SDK. Whoever can use one can log in as any cardholder. */
 export class D1LoginKeys extends Construct {
-  /** The keys, the one that signs first. */
+  /** The keys. The first one signs. */
   readonly signingKeys: readonly SigningKey[];
   readonly #props: D1LoginKeysProps;
   readonly #signerArns = new Set<string>();
   /** The keys whose policies this stack defines. */
   readonly #editableKeys: IKey[] = [];
-  #namesAllSigners = true;
+  #allSignersKnown = true;
 
   constructor(scope: Construct, id: string, props: D1LoginKeysProps) {
     super(scope, id);
@@ -78,23 +78,19 @@ export class D1LoginKeys extends Construct {
     addKeyOutputs(this, this.signingKeys);
 
     for (const entry of this.signingKeys) {
-      if (claimKey(this, entry, "login")) {
-        this.#editableKeys.push(entry.key);
-        this.#denyOthers(entry.key.node.defaultChild as CfnKey);
-      } else {
-        const message = `The policy of the key "${entry.id}" is not in this stack. Deny kms:Sign there to every principal but the roles that mint.`;
-        warn(this, "keyPolicyOutOfReach", message);
-      }
+      if (!registerKeyUse(this, entry, "login")) continue;
+      this.#editableKeys.push(entry.key);
+      this.#denyOthers(entry.key.node.defaultChild as CfnKey);
     }
   }
 
   /**
-   * Lets a role sign a digest with the listed keys. A rotation would otherwise take the old key from callers that are
-   * still running with it. See also `variables`.
+   * Lets a role sign a digest with every listed key, so that running callers can still use the old key during a
+   * rotation. See also `variables`.
    */
   grantMint(grantee: IGrantable): Grant {
-    refuseBroker(grantee, this, "the broker never signs a login");
-    for (const entry of this.signingKeys) checkReach(entry, scopeOf(grantee, this), "kms:Sign", "D1LoginKeys");
+    assertNotBroker(grantee, this, "the broker never signs a login");
+    for (const entry of this.signingKeys) checkCallerEnv(entry, granteeScope(grantee, this), "kms:Sign", "D1LoginKeys");
     this.#addSigner(grantee);
     return Grant.addToPrincipal({ grantee, ...SIGN, resourceArns: this.signingKeys.map(({ key }) => key.keyArn) });
   }
@@ -107,7 +103,7 @@ export class D1LoginKeys extends Construct {
       [names.issuerId]: issuerId,
       [names.audience]: audience,
       [names.scope]: scope,
-      [names.signingKey]: keysSetting(this, this.signingKeys),
+      [names.signingKey]: keysVariable(this, this.signingKeys),
       ...(tokenLife && { [names.lifeSeconds]: Tokenization.stringifyNumber(tokenLife.toSeconds()) }),
       ...(requireBinding && { [names.requireBinding]: "true" }),
     };
@@ -115,12 +111,12 @@ export class D1LoginKeys extends Construct {
 
   /** Lets a function, a container or a proxy mint login tokens: it gets `grantMint` and the `variables`. */
   connect(caller: D1Caller, options: LoginConnectOptions = {}): void {
-    const { grantee, setVariables } = callerOf(caller, "grantMint", options.name);
+    const { grantee, setVariables } = resolveCaller(caller, "grantMint", options.name);
     this.grantMint(grantee);
     setVariables(this.variables(options), this, "D1LoginTokens");
   }
 
-  /** The policy leaves the choice of roles to IAM, so that it need name none that does not exist yet. */
+  /** The policy delegates to IAM, because KMS rejects a policy that names a role that does not exist yet. */
   #createKey(id: string): IKey {
     const description = `Signs login tokens for Thales's mobile SDK (${this.node.path}, ${id})`;
     const key = createP256Key(this, `SigningKey${id}`, { description, keyUsage: KeyUsage.SIGN_VERIFY });
@@ -133,13 +129,13 @@ export class D1LoginKeys extends Construct {
   #addSigner(grantee: IGrantable): void {
     const arns = signerArns(grantee, Stack.of(this));
     for (const arn of arns) this.#signerArns.add(arn);
-    const { path } = scopeOf(grantee, this).node;
+    const { path } = granteeScope(grantee, this).node;
     const arnAccount = /:iam::(\d{12}):/.exec(arns[0] ?? "")?.[1];
     // A stack with no env may be deployed to any account, so every role with a literal account counts as another's.
     if (arnAccount && arnAccount !== Stack.of(this).account) this.#allowCrossAccount(arnAccount, arns);
     const account = arnAccount ?? grantee.grantPrincipal.principalAccount;
     const isAllowed = arnAccount && this.#editableKeys.length === this.signingKeys.length;
-    if (!isAllowed && differs(account, Stack.of(this).account)) {
+    if (!isAllowed && knownToDiffer(account, Stack.of(this).account)) {
       warn(
         this,
         "signerInAnotherAccount",
@@ -147,7 +143,7 @@ export class D1LoginKeys extends Construct {
       );
     }
     if (arns.length) return;
-    this.#namesAllSigners = false;
+    this.#allSignersKnown = false;
     const message = `The role of ${path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
     warn(this, "loginKeyNotReserved", message);
   }
@@ -161,13 +157,13 @@ export class D1LoginKeys extends Construct {
     }
   }
 
-  /** Callers are connected later, by aspects too, so the denial is written only when the template is. */
+  /** Callers are connected later, even by aspects, so the deny statement is built lazily. */
   #denyOthers(key: CfnKey): void {
     const { keyPolicy } = key;
     key.keyPolicy = Lazy.uncachedAny({
       produce: (context) => {
         const document: { Statement?: unknown } = context.resolve(keyPolicy);
-        if (!this.#namesAllSigners) return document;
+        if (!this.#allSignersKnown) return document;
         const denial = denyOthers([...this.#signerArns], SIGN.actions, "ArnNotLike").toStatementJson();
         return { ...document, Statement: [document.Statement ?? [], denial].flat() };
       },

@@ -3,19 +3,19 @@ import { AccountPrincipal, ArnPrincipal, CfnRole, type IGrantable } from "aws-cd
 import { Construct } from "constructs";
 
 /** Whether a value refers to nothing but the partition and the account, which every stack knows. */
-function isSelfContained(stack: Stack, value: string): boolean {
+function isStackIndependent(stack: Stack, value: string): boolean {
   return !/"(?:Ref":"(?!AWS::(?:Partition|AccountId)")|Fn::(?!Join"))/.test(JSON.stringify(stack.resolve(value)));
 }
 
-/** A role's name is unique in its account, and its real ARN may have a path that an import by name does not know. */
+/** A role imported by name may have a path. Matching any path is safe, because names are unique in an account. */
 function withAnyPath(arn: string): string[] {
   const [, start, name] = /^(.*:role\/)([^/]+)$/.exec(arn) ?? [];
   return start ? [arn, `${start}*/${name}`] : [arn];
 }
 
 /**
- * Patterns for a grantee's ARN, as a key's policy in `stack` can hold them. There are none if naming it would make two
- * stacks depend on each other.
+ * ARN patterns that match a grantee, for a key policy in `stack`. The list is empty if naming the grantee would create a
+ * circular dependency.
  */
 export function signerArns({ grantPrincipal: principal }: IGrantable, stack: Stack): string[] {
   if (principal instanceof AccountPrincipal) return [];
@@ -26,6 +26,6 @@ export function signerArns({ grantPrincipal: principal }: IGrantable, stack: Sta
     return withAnyPath(stack.formatArn({ service: "iam", region: "", account: own.account, resource: `role/${name}` }));
   }
   const arn = principal instanceof ArnPrincipal ? principal.arn : "roleArn" in principal && String(principal.roleArn);
-  if (!arn || (own !== stack && (resource || !isSelfContained(own, arn)))) return [];
+  if (!arn || (own !== stack && (resource || !isStackIndependent(own, arn)))) return [];
   return withAnyPath(arn);
 }

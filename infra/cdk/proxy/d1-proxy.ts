@@ -1,15 +1,15 @@
-// By way of the index, these two modules are loaded only by an app that uses them.
+// The index loads these two modules lazily, so an app without a proxy does not pay for them.
 import { aws_ecr_assets as assets, Duration, aws_ecs as ecs, Stack, Tokenization, Validations } from "aws-cdk-lib";
 import { type ISecret, Secret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
 import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/settings.js";
 import { builtFolder } from "../shared/built-folder.js";
-import { claimVariable, proxyPorts, SECOND_PROXY } from "../shared/connections.js";
-import { checkCount } from "../shared/environment.js";
+import { proxyPorts, reserveVariable, SECOND_PROXY_FIX } from "../shared/connections.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import { grantLogEncryption } from "../shared/storage-key.js";
+import { checkIntegerRange } from "../shared/synth-checks.js";
 
 /** Properties of `D1Proxy`. */
 export interface D1ProxyProps {
@@ -35,7 +35,7 @@ export interface D1ProxyProps {
   readonly memoryReservationMiB?: number;
 }
 
-const STOP_SLACK_MS = 5000;
+const STOP_MARGIN_MS = 5000;
 
 function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }: D1ProxyProps): ecs.CfnTaskDefinition {
   const resource = task?.node.defaultChild;
@@ -55,8 +55,8 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
       "On Windows, run dist/proxy/index.mjs inside your own container.",
     );
   }
-  const twin = task.node.children.find((child) => proxyPorts.get(child) === port);
-  if (twin) throw invalidSetting(`${twin.node.path} has the port ${port} already.`, SECOND_PROXY);
+  const samePort = task.node.children.find((child) => proxyPorts.get(child) === port);
+  if (samePort) throw invalidSetting(`${samePort.node.path} has the port ${port} already.`, SECOND_PROXY_FIX);
   // CDK sends a load balancer's traffic to a task's first container, which must not be the proxy.
   if (!task.defaultContainer || !callers?.length || callers.some((caller) => caller.taskDefinition !== task)) {
     throw invalidSetting(
@@ -85,7 +85,7 @@ export class D1Proxy extends Construct {
   constructor(scope: Construct, id: string, props: D1ProxyProps) {
     super(scope, id);
     const task = checkTask(props);
-    checkCount("port", props.port, 1024, MAX_PORT);
+    checkIntegerRange("port", props.port, 1024, MAX_PORT);
     const port = Tokenization.stringifyNumber(props.port ?? DEFAULT_PROXY_PORT);
     this.url = `http://127.0.0.1:${port}`;
     this.token = this.#createToken();
@@ -109,17 +109,17 @@ export class D1Proxy extends Construct {
         timeout: Duration.seconds(10),
         startPeriod: Duration.seconds(30),
       },
-      stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_SLACK_MS),
+      stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_MARGIN_MS),
     });
     if (props.logging instanceof ecs.AwsLogDriver && props.logging.logGroup) {
       grantLogEncryption(props.taskDefinition.obtainExecutionRole(), props.logging.logGroup);
     }
     proxyPorts.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
-    // ECS stops containers in the reverse order, so the proxy also outlasts its callers.
+    // ECS stops containers in the reverse order, so the proxy also stops after its callers.
     const healthy = { container: this.container, condition: ecs.ContainerDependencyCondition.HEALTHY };
     const suffix = variableSuffix(props.name);
     for (const caller of new Set(props.callers)) {
-      claimVariable(caller, `D1_PROXY_URL${suffix}`, this, SECOND_PROXY);
+      reserveVariable(caller, `D1_PROXY_URL${suffix}`, this, SECOND_PROXY_FIX);
       caller.addEnvironment(`D1_PROXY_URL${suffix}`, this.url);
       caller.addSecret(`D1_PROXY_TOKEN${suffix}`, token);
       caller.addContainerDependencies(healthy);
@@ -133,13 +133,13 @@ export class D1Proxy extends Construct {
     });
     Validations.of(secret).acknowledge({
       id: "AwsSolutions-SMG4",
-      reason: "The token is of use only on its task's loopback, and ECS reads it only when a container starts.",
+      reason: "The token works only on its task's loopback, and ECS reads it only when a container starts.",
     });
     acknowledgePci(secret, "SecretsManagerUsingKMSKey");
     return secret;
   }
 
-  /** A log that stalls must not stall card calls. */
+  /** Non-blocking mode keeps a slow CloudWatch Logs from blocking card calls. */
   #createLogging(): ecs.LogDriver {
     const logGroup = createLogGroup(this);
     acknowledgePci(logGroup, "CloudWatchLogGroupEncrypted");

@@ -6,7 +6,6 @@ import type { Construct } from "constructs";
 
 const READABLE_BY_ALL = 0o444;
 
-/** The paths of all files under a folder, relative to it. */
 export function listFiles(folder: string): string[] {
   const paths = readdirSync(folder, { recursive: true, encoding: "utf8" });
   return paths.filter((path) => statSync(join(folder, path)).isFile());

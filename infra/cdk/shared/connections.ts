@@ -8,7 +8,6 @@ import { isRecord } from "../../../lambda/core/untrusted-input.js";
 /** What `connect` takes: a function, an ECS container, or the `D1Proxy` that has one. */
 export type D1Caller = LambdaFunction | ContainerDefinition | { readonly container: ContainerDefinition };
 
-/** A function or a container, as far as `connect` is concerned. */
 export interface Caller {
   readonly construct: LambdaFunction | ContainerDefinition;
   /** The function, or the role of the container's task. */
@@ -17,20 +16,20 @@ export interface Caller {
   setVariables(variables: Readonly<Record<string, string>>, owner: Construct, client: string): void;
 }
 
-/** For each connected function or container, which construct has each variable name. */
+/** For each connected function or container, the construct that set each variable. */
 const connections = new WeakMap<Construct, Map<string, Construct>>();
 
-export const SECOND_PROXY =
+export const SECOND_PROXY_FIX =
   "A proxy serves one identity. For a second, add another D1Proxy with its own port and name.";
 
-/** The ARNs of all brokers' roles, which must stay clear of card data and of logins. */
+/** The ARNs of all brokers' roles, which must never be granted a card key or a login key. */
 export const brokerRoles = new Set<unknown>();
 
 /** The containers that run a proxy, and the port of each. */
 export const proxyPorts = new WeakMap<IConstruct, number>();
 
-/** Refuses two constructs that would set one variable. `fix` says how to tell them apart. */
-export function claimVariable(caller: Construct, variable: string, owner: Construct, fix: string): void {
+/** Throws if another construct has set the variable. `fix` says how to tell them apart. */
+export function reserveVariable(caller: Construct, variable: string, owner: Construct, fix: string): void {
   const taken = connections.get(caller) ?? new Map<string, Construct>();
   const other = taken.get(variable);
   if (other && other !== owner) {
@@ -39,57 +38,59 @@ export function claimVariable(caller: Construct, variable: string, owner: Constr
   connections.set(caller, taken.set(variable, owner));
 }
 
-function notConnectable(given: unknown, grantMethod: string): Error {
-  const byHand = `Use ${grantMethod}(role), and set what variables() gives on whatever runs with that role.`;
-  if (!Construct.isConstruct(given)) return invalidSetting("connect takes a function or a container.", byHand);
+function notConnectableError(given: unknown, grantMethod: string): Error {
+  const manualFix = `Use ${grantMethod}(role), and set what variables() gives on whatever runs with that role.`;
+  if (!Construct.isConstruct(given)) return invalidSetting("connect takes a function or a container.", manualFix);
   const { path } = given.node;
   if ("functionArn" in given) {
     const reason = `${path} is imported, or an alias or version, so its variables cannot be set.`;
-    return invalidSetting(reason, `Connect the function itself where it is defined. Or else: ${byHand}`);
+    return invalidSetting(reason, `Connect the function itself where it is defined. Or else: ${manualFix}`);
   }
-  if ("roleArn" in given) return invalidSetting(`${path} is a role, which has no variables.`, byHand);
+  if ("roleArn" in given) return invalidSetting(`${path} is a role, which has no variables.`, manualFix);
   return invalidSetting(
     `${path} is neither a function nor a container.`,
-    `For ECS, pass a container. Or else: ${byHand}`,
+    `For ECS, pass a container. Or else: ${manualFix}`,
   );
 }
 
-/** Refuses whatever has no variables to set, and names the `grantMethod` that serves it. */
-export function callerOf(given: D1Caller, grantMethod: string, name: string | undefined): Caller {
+/** Throws for a caller whose variables cannot be set, and suggests `grantMethod` instead. */
+export function resolveCaller(given: D1Caller, grantMethod: string, name: string | undefined): Caller {
   const construct =
     isRecord(given) && "container" in given
       ? (given.container as ContainerDefinition)
       : (given as LambdaFunction | ContainerDefinition);
-  if (!Construct.isConstruct(construct) || !("addEnvironment" in construct)) throw notConnectable(given, grantMethod);
+  if (!Construct.isConstruct(construct) || !("addEnvironment" in construct))
+    throw notConnectableError(given, grantMethod);
   const isProxy = proxyPorts.has(construct);
-  if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY);
+  if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY_FIX);
   return {
     construct,
     grantee: "taskDefinition" in construct ? construct.taskDefinition.taskRole : construct,
     setVariables(variables, owner, client) {
-      const fix = isProxy ? SECOND_PROXY : `Use connect(fn, { name: "other" }) and new ${client}({ name: "other" }).`;
+      const fix = isProxy
+        ? SECOND_PROXY_FIX
+        : `Use connect(fn, { name: "other" }) and new ${client}({ name: "other" }).`;
       for (const [variable, value] of Object.entries(variables)) {
-        claimVariable(construct, variable, owner, fix);
+        reserveVariable(construct, variable, owner, fix);
         construct.addEnvironment(variable, value);
       }
     },
   };
 }
 
-/** The construct whose stack a grant lands in: the grantee, if it is one. */
-export function scopeOf(grantee: IGrantable, otherwise: Construct): Construct {
+/** The grantee as a construct, whose stack gets the grant, or else `fallback`. */
+export function granteeScope(grantee: IGrantable, fallback: Construct): Construct {
   return (
     [grantee, grantee.grantPrincipal].find((one): one is typeof one & Construct => Construct.isConstruct(one)) ??
-    otherwise
+    fallback
   );
 }
 
-/** Refuses a grantee that runs with a broker's role. `why` says what must not pass through the broker. */
-export function refuseBroker(grantee: IGrantable, owner: Construct, why: string): void {
+export function assertNotBroker(grantee: IGrantable, owner: Construct, why: string): void {
   const { grantPrincipal: principal } = grantee;
   if (!("roleArn" in principal && brokerRoles.has(principal.roleArn))) return;
   throw invalidSetting(
-    `${scopeOf(grantee, owner).node.path} runs with a broker's role.`,
+    `${granteeScope(grantee, owner).node.path} runs with a broker's role.`,
     `Connect the caller: ${why}.`,
   );
 }

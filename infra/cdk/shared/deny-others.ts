@@ -1,6 +1,6 @@
 import { AnyPrincipal, Effect, PolicyStatement } from "aws-cdk-lib/aws-iam";
 
-/** For a resource's own policy: keeps out everyone but the roles with these ARNs, however wide their IAM rights. */
+/** An explicit deny for a resource policy. It overrides the IAM policies of every principal but these roles. */
 export function denyOthers(
   allowed: string | string[],
   actions: string[],

@@ -24,8 +24,8 @@ export function createFunctionRole(scope: Construct, logGroup: ILogGroup): Role 
 }
 
 /**
- * Lambda deletes a network interface with the function's role, after the function has left the VPC. A statement in the
- * role's own policy would be gone by then; a resource of its own is deleted only in the deploy's clean-up.
+ * Lambda deletes a network interface with the function's role, after the function has left the VPC. The default policy
+ * has been updated by then, but CloudFormation deletes a separate policy only in its cleanup phase.
  */
 export function createNetworkPolicy(role: IRole): Policy {
   const statements = [new PolicyStatement({ actions: NETWORK_INTERFACES, resources: ["*"] })];

@@ -4,7 +4,7 @@ import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
 import { prepareStorageKey } from "./storage-key.js";
 
-/** A log group that outlasts its stack. */
+/** A log group that is retained when its stack is deleted. */
 export function createLogGroup(scope: Construct, retention = RetentionDays.ONE_YEAR, encryptionKey?: IKey): LogGroup {
   if (encryptionKey) prepareStorageKey(scope, encryptionKey);
   return new LogGroup(scope, "Logs", {

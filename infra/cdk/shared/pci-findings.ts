@@ -6,8 +6,8 @@ const REASONS = {
   IAMNoInlinePolicy:
     "Each policy serves one role, and names single actions. As a managed policy it could be attached to another role.",
   LambdaInsideVPC:
-    "The function takes no connection, sees no card data, and calls only AWS and D1. The prop vpc puts it in one.",
-  SecretsManagerUsingKMSKey: "The proxy's token is of use only on its own task's loopback, and opens no stored data.",
+    "The function accepts no connection, sees no card data, and calls only AWS and D1. The prop vpc puts it in one.",
+  SecretsManagerUsingKMSKey: "The proxy's token works only on its own task's loopback, and protects no stored data.",
   CloudWatchLogGroupEncrypted:
     "The proxy logs no path, body or token. The prop logging takes a log group with your own key.",
 } as const;

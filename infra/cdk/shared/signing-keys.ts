@@ -4,12 +4,13 @@ import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isOwnedKey, LOOKUP_PLACEHOLDER } from "./kms-key.js";
+import { warn } from "./synth-checks.js";
 
 /** One key to sign with. */
 export interface SigningKeyProps {
   /**
-   * Names the key in the template, in letters and digits. Keep it for good: another id is another key.
-   * The key that a construct has by default is "Initial".
+   * Names the key in the template, in letters and digits. Never change it: a new id creates a new key.
+   * The default key's id is "Initial".
    */
   readonly id: string;
   /**
@@ -36,17 +37,26 @@ export const SIGN = {
   conditions: { StringEquals: { "kms:SigningAlgorithm": "ECDSA_SHA_256", "kms:MessageType": "DIGEST" } },
 } satisfies PolicyStatementProps;
 
-type Use = "broker" | "login";
+const SIGNERS = {
+  broker: "the broker's role, and allow that role if it is another account's",
+  login: "the roles that mint",
+};
+type Use = keyof typeof SIGNERS;
 
 /** For each app, what each key's ARN is used for. */
 const uses = new WeakMap<Construct, Map<string, Use>>();
 const reservedKeys = new WeakSet<IKey>();
 
 /**
- * Refuses a key that has another use, and says whether its policy is in reach. Naming a role in the policy of another
- * stack's key would make the two stacks depend on each other.
+ * Rejects a key that is already in use, and returns whether this stack may edit its policy. Naming a role in the policy
+ * of another stack's key would create a circular dependency.
  */
-export function claimKey(scope: Construct, { id, key }: SigningKey, use: Use): boolean {
+export function registerKeyUse(scope: Construct, { id, key }: SigningKey, use: Use): boolean {
+  const isPolicyEditable = isOwnedKey(key) && Stack.of(key) === Stack.of(scope);
+  if (!isPolicyEditable) {
+    const message = `The policy of the key "${id}" is not in this stack. Deny kms:Sign there to every principal but ${SIGNERS[use]}.`;
+    warn(scope, "keyPolicyOutOfReach", message);
+  }
   if (key.keyId === LOOKUP_PLACEHOLDER) return false;
   const known = uses.get(scope.node.root) ?? new Map<string, Use>();
   if ((known.get(key.keyArn) ?? use) !== use) {
@@ -54,11 +64,10 @@ export function claimKey(scope: Construct, { id, key }: SigningKey, use: Use): b
     throw invalidSetting(`The key "${id}" is both a broker's key and a login key.`, fix);
   }
   uses.set(scope.node.root, known.set(key.keyArn, use));
-  const isInReach = isOwnedKey(key) && Stack.of(key) === Stack.of(scope);
-  if (reservedKeys.has(key) && (isInReach || use === "login")) {
-    const fix = "Give each construct its own keys: a key's policy admits only one construct's roles.";
+  if (reservedKeys.has(key) && (isPolicyEditable || use === "login")) {
+    const fix = "Give each construct its own keys: a key's policy allows only one construct's roles.";
     throw invalidSetting(`The key "${id}" is in use already.`, fix);
   }
-  if (isInReach) reservedKeys.add(key);
-  return isInReach;
+  if (isPolicyEditable) reservedKeys.add(key);
+  return isPolicyEditable;
 }

@@ -4,8 +4,8 @@ import { CfnKey, type IKey } from "aws-cdk-lib/aws-kms";
 import { CfnLogGroup, type ILogGroup } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { differs, warn } from "./environment.js";
-import { aliasNameOf } from "./kms-key.js";
+import { aliasNameOf, viaService } from "./kms-key.js";
+import { checkSameRegion, knownToDiffer, warn } from "./synth-checks.js";
 
 /** What CloudWatch Logs needs on the key of a log group, and also each role that writes to the group. */
 const LOG_ENCRYPTION = [
@@ -19,22 +19,19 @@ const LOG_ENCRYPTION = [
 ];
 
 function checkStorageKey(scope: Construct, key: IKey): void {
-  const { region } = Stack.of(scope);
   const resource = key.node.defaultChild;
   if (aliasNameOf(key))
     throw invalidSetting("storageKey is an alias.", "Pass the key itself: CloudWatch Logs takes no alias.");
-  if (differs(key.env.region, region)) {
-    throw invalidSetting(`storageKey is in ${key.env.region}.`, `Use a key in this stack's region, ${region}.`);
-  }
+  checkSameRegion(scope, "storageKey", key.env);
   if (
     CfnKey.isCfnKey(resource) &&
-    (differs(resource.keySpec, "SYMMETRIC_DEFAULT") || differs(resource.keyUsage, "ENCRYPT_DECRYPT"))
+    (knownToDiffer(resource.keySpec, "SYMMETRIC_DEFAULT") || knownToDiffer(resource.keyUsage, "ENCRYPT_DECRYPT"))
   ) {
     throw invalidSetting(`storageKey is a ${resource.keySpec} key.`, "Use a symmetric key for encryption.");
   }
 }
 
-/** Refuses a key that could not encrypt the broker's data, and admits CloudWatch Logs to it. CDK's `LogGroup` does not. */
+/** Validates the key, and allows CloudWatch Logs in its policy, which CDK's `LogGroup` does not do. */
 export function prepareStorageKey(scope: Construct, key: IKey): void {
   checkStorageKey(scope, key);
   const stack = Stack.of(scope);
@@ -63,7 +60,7 @@ export function prepareStorageKey(scope: Construct, key: IKey): void {
 export function grantLogEncryption(role: IRole, logGroup: ILogGroup): void {
   const resource = logGroup.node.defaultChild;
   if (!CfnLogGroup.isCfnLogGroup(resource) || !resource.kmsKeyId) return;
-  const conditions = { StringEquals: { "kms:ViaService": `logs.${logGroup.env.region}.amazonaws.com` } };
+  const conditions = viaService("logs", logGroup);
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: LOG_ENCRYPTION, resources: [resource.kmsKeyId], conditions }),
   );

@@ -51,7 +51,7 @@ function output({ Outputs }, name) {
   return JSON.parse(flat(Outputs[name].Value));
 }
 
-test("the command writes a template that fits inline and one zip, which runs on the emulator", async () => {
+test("the command writes a template that is under the inline limit and one zip, which runs on the emulator", async () => {
   const cwd = temporaryFolder();
   writeFileSync(join(cwd, "cdk.json"), JSON.stringify({ context: { issuerId: "DemoBank01" } }));
   writeFileSync(join(cwd, `d1-token-broker-${"0".repeat(16)}.zip`), "");
@@ -83,7 +83,7 @@ test("the command writes a template that fits inline and one zip, which runs on 
   expect((await invoke({ action: "diagnose" })).ok).toBe(true);
 });
 
-test("with every setting it is valid, has CDK's logical IDs, bounds each role, and tells callers what they need", () => {
+test("with every setting it is valid, has CDK's logical IDs, gives each role the boundary, and has outputs for callers", () => {
   const context = everything();
   const { json } = plainTemplate(inCdkJson(context), {}, temporaryFolder());
   const template = JSON.parse(json);
@@ -169,7 +169,7 @@ test("every setting that is given only as a flag gets a warning", () => {
   expect([...Object.keys(REQUIRED), ...warned].sort()).toEqual(Object.keys(flags).sort());
 });
 
-test("a flag that empties or changes a saved setting gets a warning, and so does a name that is no setting", () => {
+test("a flag that empties or changes a saved setting gets a warning, and so does an unknown name", () => {
   const saved = { ...REQUIRED, signingKeys: ["Next"], colour: "blue", "cli-telemetry": false };
   const found = warnings(
     createAppStack(newApp({ ...saved, signingKeys: "", issuerId: "Other", subject: "" }), inCdkJson(saved)),
@@ -219,7 +219,7 @@ test.each([
   [{ memorySize: "1 GB" }, 'memorySize cannot be "1 GB"'],
   [{ provisionedConcurrency: "0x2" }, 'provisionedConcurrency cannot be "0x2"'],
   [{ alarmTopicArn: "arn:aws:sns:us-east-1:123456789012:a", storageKeyArn: KEY_ARN }, "us-east-1, but storageKeyArn"],
-  [{ example: true }, "no room for the example"],
+  [{ example: true }, "cannot include the example"],
 ])("%j is refused", (settings, message) => {
   expect(() => plainTemplate([], { ...REQUIRED, ...settings }, temporaryFolder())).toThrow(message);
 });

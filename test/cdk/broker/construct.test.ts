@@ -45,7 +45,7 @@ describe("key and secret", () => {
     });
   });
 
-  test("keep them in the app of cdk.json too", () => {
+  test("keep their logical IDs in the app of cdk.json too", () => {
     const stack = createAppStack(newApp(REQUIRED));
     expect(stack.stackName).toBe("d1-token-broker-sandbox");
     expect(Object.keys(Template.fromStack(stack).toJSON().Resources)).toEqual(expect.arrayContaining([KEY, SECRET]));
@@ -107,7 +107,7 @@ describe("IAM", () => {
     expect(administration.Action.filter((action) => /Sign|CreateGrant|Replicate|\*/.test(action))).toEqual([]);
   });
 
-  test("an existing key in the stack gets the same denial, and one out of reach a warning", () => {
+  test("an existing key in the stack gets the same deny statement, and an imported one a warning", () => {
     const own = build((stack) => ({ signingKeys: [{ id: "Own", key: signingKey(stack) }] }));
     expect(() => new D1TokenBroker(own.stack, "Two", { ...REQUIRED, signingKeys: own.broker.signingKeys })).toThrow(
       "in use already",
@@ -139,7 +139,7 @@ describe("IAM", () => {
     expect(statements(stack, "BrokerRole").at(-1)).toEqual(allow("kms:Decrypt", arnOf("Wrap"), { Condition }));
   });
 
-  test("the shared cache is off by default; with it, only the broker may touch the encrypted table's items", () => {
+  test("the shared cache is off by default; with it, only the broker may access the encrypted table's items", () => {
     Template.fromStack(build().stack).resourceCountIs("AWS::DynamoDB::Table", 0);
     const { stack } = build(() => ({ sharedCache: true }));
     const { Properties } = resource(stack, "Broker", "AWS::DynamoDB::Table");
@@ -180,7 +180,7 @@ describe("IAM", () => {
     expect(template).not.toMatch(/"\w+:\w*\*"|"Action":"\*"|arn:aws:/);
   });
 
-  test("cdk-nag, run that way, does find faults", () => {
+  test("cdk-nag, run that way, does report violations", () => {
     const { app, stack } = build();
     caller(stack);
     expect(new AwsSolutionsChecks().validateScope(app).violations).not.toEqual([]);
@@ -213,7 +213,7 @@ describe("connect", () => {
     });
   });
 
-  test("two brokers on one function need a name, and then keep apart", () => {
+  test("two brokers on one function need a name, and then get separate variables", () => {
     const { stack, broker } = build();
     const second = new D1TokenBroker(stack, "Second", {
       issuerId: "OtherBank1",
@@ -235,7 +235,7 @@ describe("connect", () => {
   });
 });
 
-describe("running it", () => {
+describe("operations", () => {
   test("the function is not pinned to one environment, its logs expire, and a failed refresh is not queued", () => {
     const { stack } = build(() => ({ memorySize: 512, refreshInterval: Duration.seconds(60) }));
     const { Properties } = resource(stack, "Broker", "AWS::Lambda::Function");
@@ -252,7 +252,7 @@ describe("running it", () => {
     });
   });
 
-  test("the alarms tell the topic, and silence is one of them", () => {
+  test("the alarms notify the topic, also when the schedule stops", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "Pager"), dashboard: true }));
     const alarm = (name) => resource(stack, `Broker${name}`, "AWS::CloudWatch::Alarm").Properties;
     const AlarmActions = [{ Ref: expect.stringMatching(/^Pager/) }];
@@ -262,7 +262,7 @@ describe("running it", () => {
       Period: 120,
       DatapointsToAlarm: 2,
     });
-    // It is on from its creation until the first refresh, so a composite alarm that waits tells the topic.
+    // It starts in ALARM, until the first refresh, so a composite alarm delays the notification.
     expect(alarm("ScheduleSilent").AlarmActions).toBeUndefined();
     const page = resource(stack, "Broker", "AWS::CloudWatch::CompositeAlarm").Properties;
     expect(page).toMatchObject({ AlarmActions, ActionsSuppressorWaitPeriod: 360 });

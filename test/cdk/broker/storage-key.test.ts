@@ -30,7 +30,7 @@ const LOG_ACTIONS = [
 const withKey = (stack) => ({ storageKey: new Key(stack, "Storage", { enableKeyRotation: true }), sharedCache: true });
 const via = (service) => ({ Condition: { StringEquals: { "kms:ViaService": `${service}.eu-west-1.amazonaws.com` } } });
 
-test("the key encrypts secret, logs and table, and each user may use it through that service alone", () => {
+test("the key encrypts secret, logs and table, and each role may use it through that service alone", () => {
   const { stack, broker } = build(withKey);
   const other = otherStack(stack);
   broker.connect(caller(other));

@@ -57,7 +57,7 @@ test.each(
   expect(readThalesKey({ kid: "t-1", publicKey: given })).toEqual(encryptionKey);
 });
 
-test("a JWK brings its own kid", () => {
+test("the kid defaults to that of the JWK", () => {
   expect(readThalesKey({ publicKey: jwk })).toEqual(encryptionKey);
 });
 
@@ -71,7 +71,7 @@ test.each([
   ["not a valid JWK", { ...jwk, x: jwk.y }],
   ["has another kid", { ...jwk, kid: "t-2" }],
   ["is a signing key", { ...jwk, use: "sig" }],
-  ["is cut short", pem.slice(0, 100)],
+  ["is truncated", pem.slice(0, 100)],
   ["holds 2 keys", pem + pem],
   ["not a public key", "./thales.pem"],
   ["neither text nor a JWK", Buffer.from(pem)],
@@ -124,16 +124,16 @@ test("connect grants nothing, and with decrypt only DeriveSharedSecret; cdk-nag 
   expect(text(variables(other, "Caller").D1_DECRYPTION_KEYS_EU)).toContain(`{"kid":"2025","keyArn":"${KEY_ARN}"}]`);
 });
 
-test("either half works without the other, and a token is passed on", () => {
+test("encryption and decryption each work alone, and a CDK token is passed through", () => {
   const { stack, keys } = buildKeys((scope) => ({
     encryptionKey: { kid: "t-1", publicKey: new CfnParameter(scope, "Pem").valueAsString },
     decryptionKeys: [],
   }));
-  const [fn, opening] = [caller(stack), new D1CardKeys(stack, "Opening")];
+  const [fn, decryptOnly] = [caller(stack), new D1CardKeys(stack, "DecryptOnly")];
   expect(() => keys.connect(fn, { decrypt: true })).toThrow("has no decryptionKeys");
-  expect(() => opening.connect(fn)).toThrow("has no encryptionKey");
+  expect(() => decryptOnly.connect(fn)).toThrow("has no encryptionKey");
   keys.connect(fn);
-  opening.connect(fn, { decrypt: true });
+  decryptOnly.connect(fn, { decrypt: true });
   expect(() => new D1CardKeys(stack, "Third", { encryptionKey, decryptionKeys: [] }).connect(fn)).toThrow(
     "already connected",
   );

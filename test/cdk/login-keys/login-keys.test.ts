@@ -70,7 +70,7 @@ test("connect grants signing a digest and no more, and the key denies everyone e
   ]);
 });
 
-test("a role that the policy cannot name gets a warning, and is not shut out", () => {
+test("a role that the policy cannot name gets a warning, and is not denied", () => {
   const { stack, login, denial } = start();
   login.connect(caller(stack));
   login.connect(caller(otherStack(stack)));
@@ -80,7 +80,7 @@ test("a role that the policy cannot name gets a warning, and is not shut out", (
   ]);
 });
 
-test("a caller that an aspect connects is not shut out, and a whole account gets the warning", () => {
+test("a caller that an aspect connects is not denied, and a whole account gets the warning", () => {
   const { app, stack, login, denial } = start();
   const late = caller(stack);
   Aspects.of(app).add({ visit: (node) => node === late && login.connect(late) });
@@ -113,7 +113,7 @@ test("another account's role gets a warning if the key is imported", () => {
   expect(warnings(stack)).toContain("in the account 210987654321");
 });
 
-test("two keys that are still to be looked up are not taken for one", () => {
+test("two pending key lookups are not mistaken for the same key", () => {
   const lookUp = (scope, id) => [{ id, key: Key.fromLookup(scope, id, { aliasName: `alias/${id}` }) }];
   const { stack } = start(({ stack }) => ({ signingKeys: lookUp(stack, "A") }));
   expect(() => new D1TokenBroker(stack, "Second", { ...REQUIRED, signingKeys: lookUp(stack, "B") })).not.toThrow();

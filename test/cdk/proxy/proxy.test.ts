@@ -23,21 +23,21 @@ function start(taskProps = {}) {
 
 const asMap = (pairs) => Object.fromEntries(pairs.map(({ Name, Value }) => [Name, Value]));
 
-test("the sidecar is locked down, starts first, and shares a generated token with its callers alone", () => {
+test("the sidecar is hardened, starts first, and shares a generated token with its callers alone", () => {
   const { other, broker, keys, addProxy, containers, taskDefinition } = start();
-  taskDefinition.addContainer("Bystander", { image });
+  taskDefinition.addContainer("Unrelated", { image });
   const proxy = addProxy({ port: 9000 });
   broker.connect(proxy, { metrics: true });
   keys.connect(proxy, { decrypt: true });
 
-  const [cards, bystander, sidecar] = containers();
+  const [cards, unrelated, sidecar] = containers();
   const Secrets = [{ Name: "D1_PROXY_TOKEN", ValueFrom: { Ref: expect.stringMatching(/^D1ProxyToken/) } }];
   expect(cards).toMatchObject({
     Environment: [{ Name: "D1_PROXY_URL", Value: "http://127.0.0.1:9000" }],
     DependsOn: [{ Condition: "HEALTHY", ContainerName: "D1Proxy" }],
     Secrets,
   });
-  expect([bystander.Secrets, sidecar.PortMappings]).toEqual([undefined, undefined]);
+  expect([unrelated.Secrets, sidecar.PortMappings]).toEqual([undefined, undefined]);
   expect(sidecar).toMatchObject({
     Essential: true,
     User: "1000:1000",

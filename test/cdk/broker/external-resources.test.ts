@@ -50,12 +50,12 @@ describe("alarmTopic", () => {
   const topicStatements = (stack) =>
     all(stack, "AWS::SNS::TopicPolicy").flatMap(({ PolicyDocument }) => PolicyDocument.Statement);
 
-  test("with SNS's default policy is left with it", () => {
+  test("keeps SNS's default policy", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
     expect([topicStatements(stack), warnings(stack)]).toEqual([[], ""]);
   });
 
-  test("with enforceSSL and its own key admits CloudWatch to both, from another stack too", () => {
+  test("with enforceSSL and its own key allows CloudWatch in both policies, from another stack too", () => {
     let other;
     const { stack } = build((scope) => {
       other = otherStack(scope);
@@ -73,7 +73,7 @@ describe("alarmTopic", () => {
   test.each([
     ["a statement", (topic) => topic.grantPublish(new ServicePrincipal("events.amazonaws.com"))],
     ["a policy of its own", (topic) => new TopicPolicy(topic.stack, "P", { topics: [topic], enforceSSL: true })],
-  ])("that is given %s afterwards admits CloudWatch", (_, change) => {
+  ])("that is given %s afterwards allows CloudWatch", (_, change) => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
     change(stack.node.findChild("T"));
     expect(topicStatements(stack)).toEqual([expect.anything(), publish]);
@@ -127,7 +127,7 @@ describe("alarmTopic", () => {
           policyDocument: { Statement: [own(topic.topicArn)] },
         }),
     ],
-  ])("with %s gets one more statement for two brokers, and each has a Sid of its own", (_, change) => {
+  ])("with %s gets one more statement for two brokers, and each has a unique Sid", (_, change) => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T", { topicName: "pager" }) }));
     const alarmTopic = stack.node.findChild("T");
     new D1TokenBroker(stack, "Second", { ...REQUIRED, alarmTopic });
@@ -140,7 +140,7 @@ describe("alarmTopic", () => {
     expect(document.Statement.map(({ Sid }) => Sid)).toEqual(["D1Statement0", expect.stringMatching(/^D1Alarms\w+$/)]);
   });
 
-  test("with a policy in another stack, which another broker's topic shares, is admitted there", () => {
+  test("with a policy in another stack, which another broker's topic shares, gets its statement there", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
     const topics = [stack.node.findChild("T"), new Topic(stack, "U")];
     new D1TokenBroker(stack, "Second", { ...REQUIRED, alarmTopic: topics[1] });
@@ -165,7 +165,7 @@ describe("alarmTopic", () => {
     );
   });
 
-  test("in another account admits CloudWatch, and keeps what the default policy allowed", () => {
+  test("in another account allows CloudWatch, and keeps what the default policy allowed", () => {
     const { app } = build((scope) => ({
       alarmTopic: new Topic(otherStack(scope, FOREIGN), "T", { topicName: "pager" }),
     }));
@@ -175,7 +175,10 @@ describe("alarmTopic", () => {
 
   test.each([
     ["is imported", (scope) => Topic.fromTopicArn(scope, "T", "arn:aws:sns:eu-west-1:123456789012:pager")],
-    ["key is out of reach", (scope) => new Topic(scope, "T", { masterKey: Key.fromKeyArn(scope, "K", KEY_ARN) })],
+    [
+      "key cannot be changed here",
+      (scope) => new Topic(scope, "T", { masterKey: Key.fromKeyArn(scope, "K", KEY_ARN) }),
+    ],
     [
       "alias/aws/sns",
       (scope) => new Topic(scope, "T", { masterKey: Alias.fromAliasName(scope, "K", "alias/aws/sns") }),
@@ -194,7 +197,7 @@ describe("the secret", () => {
     ),
   ];
 
-  test("takes a policy statement under its own logical ID, while a grant across stacks makes none", () => {
+  test("takes a policy statement under its own logical ID, and a cross-stack grant adds none", () => {
     const { stack, broker } = build();
     broker.secret.grantRead(role(otherStack(stack)));
     const deny = {
@@ -216,7 +219,7 @@ describe("the secret", () => {
   ])("with the partial ARN %s is read as %s", (arn, id) => {
     const { stack } = build((scope) => ({ secret: Secret.fromSecretPartialArn(scope, "S", arn) }));
     expect(readOf(stack)).toEqual([id, `${arn}-??????`]);
-    expect(warnings(stack).includes("must admit the account")).toBe(arn.includes(FOREIGN.account));
+    expect(warnings(stack).includes("must allow the account")).toBe(arn.includes(FOREIGN.account));
   });
 
   test("by name is found from a caller in another region", () => {
@@ -230,7 +233,7 @@ describe("the secret", () => {
     );
   });
 
-  test("from another account's stack is granted with its suffix, and admits this account", () => {
+  test("from another account's stack is granted with its suffix, and allows this account", () => {
     let other;
     const { stack } = build((scope) => {
       other = otherStack(scope, FOREIGN);
@@ -241,11 +244,11 @@ describe("the secret", () => {
     expect(text(statements(stack, "BrokerRole").at(-1).Resource)).toBe(
       `arn:aws:kms:eu-west-1:${FOREIGN.account}:key/*`,
     );
-    const admitted = [
+    const allowed = [
       all(other, "AWS::SecretsManager::ResourcePolicy")[0].ResourcePolicy,
       all(other, "AWS::KMS::Key")[0].KeyPolicy,
     ].map(({ Statement }) => text(Statement.at(-1).Principal.AWS));
-    expect(admitted).toEqual(["arn:aws:iam::123456789012:root", "arn:aws:iam::123456789012:root"]);
+    expect(allowed).toEqual(["arn:aws:iam::123456789012:root", "arn:aws:iam::123456789012:root"]);
   });
 
   test("with an alias for its key gets a grant that IAM honours, in the secret's region", () => {
@@ -271,8 +274,8 @@ describe("the secret", () => {
   });
 });
 
-describe("callers elsewhere", () => {
-  test("grantToken admits another account's principals on the function, once each, and no role of this account", () => {
+describe("callers in other accounts and regions", () => {
+  test("grantToken allows another account's principals on the function, once each, and no role of this account", () => {
     const { stack, broker } = build();
     const imported = Role.fromRoleArn(stack, "Imported", `arn:aws:iam::${FOREIGN.account}:role/old`);
     const named = role(otherStack(stack, FOREIGN), { roleName: "cards" });
@@ -341,7 +344,7 @@ test("with provisionedConcurrency, callers, the schedule and the output use the 
   expect(text(Object.values(Template.fromStack(stack).toJSON().Outputs)[0].Value)).toMatch(/:live$/);
 });
 
-test("lookups get to run, and tokens are passed on", () => {
+test("pending lookups are not rejected, and CDK tokens are passed through", () => {
   const { app, stack } = build((scope) => ({
     ...Object.fromEntries(
       ["issuerId", "environment", "baseUrl", "subject", "requestEncoding"].map((name) => [
@@ -357,7 +360,7 @@ test("lookups get to run, and tokens are passed on", () => {
   expect(app.synth().manifest.missing).toHaveLength(7);
 });
 
-test("the right to delete network interfaces outlasts the function's place in the VPC", () => {
+test("the permission to delete network interfaces is removed only after the function has left the VPC", () => {
   const { stack } = build((scope) => ({ vpc: new Vpc(scope, "Vpc") }));
   expect(JSON.stringify(statements(stack, "BrokerRoleDefault"))).not.toContain("ec2:");
   expect(statements(stack, "BrokerRoleNetwork")[0].Action).toContain("ec2:DeleteNetworkInterface");
