@@ -4,7 +4,8 @@ import { type DiagnoseReply, diagnoseReply, FORCED_EXCHANGE_INTERVAL_MS, type Tr
 import type { SharedCache } from "./cache/table/shared-cache.js";
 import { TokenCache } from "./cache/token-cache.js";
 import { runTrial } from "./diagnostics/certificate-trial.js";
-import { type IssuerParts, issueToken } from "./oauth/token-issuer.js";
+import type { BrokerParts } from "./oauth/parts.js";
+import { issueToken } from "./oauth/token-issuer.js";
 import { attemptTimeoutMs, type Call } from "./shared/call.js";
 
 /** A diagnosis makes token exchanges, so its result is cached for a while, for each version of the secret. */
@@ -20,11 +21,11 @@ const MAX_TRIALS_PER_INTERVAL = 9;
 /** What an execution environment keeps between invocations. */
 export class Broker {
   readonly tokens: TokenCache;
-  readonly #parts: IssuerParts;
+  readonly #parts: BrokerParts;
   #diagnosis?: RecentDiagnosis;
   #trialsAtMs: number[] = [];
 
-  constructor(parts: IssuerParts, shared?: SharedCache) {
+  constructor(parts: BrokerParts, shared?: SharedCache) {
     const { clock, telemetry } = parts;
     const { renewBeforeMs } = parts.settings;
     const issue = (call: Call, lastVersionId?: string) => issueToken(parts, call, lastVersionId);
@@ -67,13 +68,8 @@ export class Broker {
     if (recent.length >= MAX_TRIALS_PER_INTERVAL) {
       const retryAfterSeconds = secondsLeft(nowMs, Math.min(...recent), FORCED_EXCHANGE_INTERVAL_MS);
       const reason = `${recent.length} certificates have been tried in the last 30 s.`;
-      throw new D1BrokerError({
-        code: "RATE_LIMITED",
-        stage: "request",
-        reason,
-        fix: "Wait, then retry.",
-        retryAfterSeconds,
-      });
+      const fix = "Wait, then retry.";
+      throw new D1BrokerError({ code: "RATE_LIMITED", stage: "request", reason, fix, retryAfterSeconds });
     }
     this.#trialsAtMs = [...recent, nowMs];
     const reply = await runTrial(this.#parts, versionId, call);

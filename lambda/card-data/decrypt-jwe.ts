@@ -36,11 +36,8 @@ export function decryptJwe(jwe: Jwe, secret: Uint8Array): unknown {
     try {
       decipher.final();
     } catch {
-      throw new D1BrokerError({
-        code: "DECRYPTION_FAILED",
-        stage: "decrypt",
-        reason: "The JWE could not be decrypted.",
-      });
+      const reason = "The JWE could not be decrypted.";
+      throw new D1BrokerError({ code: "DECRYPTION_FAILED", stage: "decrypt", reason });
     }
     const data = isUtf8(plaintext) ? parseJson(plaintext.toString()) : undefined;
     if (data === undefined) throw invalidJwe("was decrypted, but does not hold JSON");

@@ -5,7 +5,7 @@ import { D1BrokerError } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
-import { type ApiParts, callApi, type Progress } from "./call/api-call.js";
+import { ApiCall, type ApiParts, type Progress } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
 import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
 import { ConnectionPool } from "./call/connection-pool.js";
@@ -13,11 +13,6 @@ import { IdentityHolder } from "./credentials/identity-holder.js";
 import { lambdaInvoker } from "./credentials/invoke-broker.js";
 import { TokenHolder } from "./credentials/token-holder.js";
 import { apiSettings, callListeners, type D1ClientOptions, tokenSettings } from "./options.js";
-
-interface Api extends ApiParts {
-  readonly origin: string;
-  readonly transport: ConnectionPool;
-}
 
 /** Converts between one kind of caller (`fetch`, or the proxy) and the client's own request and reply. */
 export interface CallAdapter<T> {
@@ -35,7 +30,7 @@ export class ClientCore {
   readonly #options: D1ClientOptions;
   readonly #timeoutMs: number;
   readonly #listeners: readonly CallListener[];
-  #api?: Api;
+  #api?: ApiParts;
 
   constructor(options: D1ClientOptions) {
     const { functionName, timeoutMs } = tokenSettings(options);
@@ -47,7 +42,7 @@ export class ClientCore {
   }
 
   /** What a call needs besides a token. It throws if a setting is missing. */
-  get api(): Api {
+  get api(): ApiParts {
     this.#api ??= this.#wireApi();
     return this.#api;
   }
@@ -59,7 +54,7 @@ export class ClientCore {
     let outcome: Pick<D1CallReport, "status" | "code"> | undefined;
     try {
       request = prepare(this.api.origin);
-      const reply = await callApi(this.api, request, progress);
+      const reply = await new ApiCall(this.api, request, progress).run();
       outcome = { status: reply.status };
       return finish(request, reply);
     } catch (error) {
@@ -84,7 +79,7 @@ export class ClientCore {
     this.#api?.transport.closeIdle();
   }
 
-  #wireApi(): Api {
+  #wireApi(): ApiParts {
     const { clock, tokens } = this;
     const { endpoint, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);

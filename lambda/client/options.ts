@@ -1,7 +1,7 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
-import { type Endpoint, resolveEndpoint } from "../core/network/endpoint.js";
+import { resolveEndpoint } from "../core/network/endpoint.js";
 import {
   checkEnvironment,
   checkFlag,
@@ -108,16 +108,8 @@ export function callListeners(options: D1ClientOptions, functionName: string): C
   return [...(hasMetrics ? [metricsListener(functionName)] : []), ...(onCall ? [onCall] : [])];
 }
 
-export interface ApiSettings {
-  readonly endpoint: Endpoint;
-  readonly secretId: string;
-  readonly requestTimeoutMs: number;
-  readonly callTimeoutMs: number;
-  readonly maxConnections: number;
-}
-
 /** What `fetch` needs besides. */
-export function apiSettings(options: D1ClientOptions, timeoutMs: number): ApiSettings {
+export function apiSettings(options: D1ClientOptions, timeoutMs: number) {
   const { variables, given, read } = reader(options);
   const origin = given("baseUrl") ? read("baseUrl", checkOrigin) : D1_ORIGINS[read("environment", checkEnvironment)];
   const requestTimeoutMs = checkTimeout("requestTimeoutMs", options.requestTimeoutMs ?? 30_000);

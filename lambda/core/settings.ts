@@ -117,10 +117,8 @@ export function parseKeys(name: string, value: unknown): KeySetting[] {
     kid: checkLabel(`${name}[${index}].kid`, entry.kid),
     keyArn: checkKeyArn(`${name}[${index}].keyArn`, entry.keyArn),
   }));
-  checkKids(
-    name,
-    keys.map((key) => key.kid),
-  );
+  const kids = keys.map((key) => key.kid);
+  checkKids(name, kids);
   return keys;
 }
 

@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { type KeyOperation, signWith } from "../core/aws/kms.js";
+import { kmsFailure } from "../core/aws/kms-failure.js";
 import { callKms } from "../core/aws/kms-retry.js";
 import { bindMethods } from "../core/bind-methods.js";
 import { signJwt } from "../core/signing/jwt.js";
-import { signFailure } from "../core/signing/sign-failure.js";
 import { type LoginRequest, readLoginRequest } from "./login-claims.js";
 import { type D1LoginTokensOptions, type LoginSettings, loginSettings } from "./options.js";
 
@@ -47,7 +47,7 @@ export class D1LoginTokens {
     const claims = { iss, aud, ...readLoginRequest(request, this.#settings), jti: randomUUID(), iat, exp };
 
     const { kid, keyArn } = signingKey;
-    const explain = (error: unknown) => signFailure(keyArn, error, IF_DENIED);
+    const explain = (error: unknown) => kmsFailure("kms", keyArn, error, IF_DENIED);
     const token = await signJwt(kid, claims, (digest) =>
       callKms({ keyArn, timeoutMs, signal, stage: "sign", explain }, (limited) => this.#sign(keyArn, digest, limited)),
     );

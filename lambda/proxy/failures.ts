@@ -28,14 +28,11 @@ function statusOf(error: D1BrokerError, wasSent: boolean): number {
 
 export function errorResponse(error: D1BrokerError, wasSent: boolean, correlationId?: string): ProxyResponse {
   const status = statusOf(error, wasSent);
-  return jsonResponse(
-    status,
-    { ...error.toJSON(), correlationId },
-    {
-      [ERROR_HEADER]: error.code,
-      ...(correlationId && { "x-correlation-id": correlationId }),
-      ...(status === 401 && { "www-authenticate": "Bearer" }),
-      ...(status === 405 && { allow: "POST" }),
-    },
-  );
+  const headers = {
+    [ERROR_HEADER]: error.code,
+    ...(correlationId && { "x-correlation-id": correlationId }),
+    ...(status === 401 && { "www-authenticate": "Bearer" }),
+    ...(status === 405 && { allow: "POST" }),
+  };
+  return jsonResponse(status, { ...error.toJSON(), correlationId }, headers);
 }

@@ -24,16 +24,11 @@ const HOP_BY_HOP = new Set([
 
 /** The headers that pass through the proxy, in either direction. One that holds any of `secrets` does not. */
 export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Record<string, string | string[]> {
-  const { connection = "keep-alive" } = headers;
-  const named =
-    connection === "keep-alive"
-      ? []
-      : String(connection)
-          .toLowerCase()
-          .split(/\s*,\s*/);
+  const named = String(headers.connection ?? "").toLowerCase();
+  const hopByHop = named.split(/\s*,\s*/);
   const passed: Record<string, string | string[]> = {};
   for (const [name, value] of Object.entries(headers)) {
-    if (value === undefined || HOP_BY_HOP.has(name) || named.includes(name)) continue;
+    if (value === undefined || HOP_BY_HOP.has(name) || hopByHop.includes(name)) continue;
     if (!secrets.some((secret) => String(value).includes(secret))) passed[name] = value;
   }
   return passed;

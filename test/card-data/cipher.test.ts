@@ -355,13 +355,17 @@ describe("on the emulator", () => {
   });
 
   test("a lost request is hedged while every permit is taken", async () => {
-    const { cipher, jwe, emulator } = await startCards();
-    emulator.injectFault("kms", { hang: true, times: 1 });
-    let isDone = false;
+    const { jwe, emulator } = await startCards();
+    let [requests, isDone, reply] = [0, false, undefined];
+    async function send(command) {
+      if (++requests === 1) await new Promise(() => {});
+      reply ??= emulator.cipherOptions.kms.send(command);
+      return { SharedSecret: Buffer.from((await delay(50, reply)).SharedSecret) };
+    }
+    const cipher = new D1CardCipher({ ...emulator.cipherOptions, kms: { send } });
     const lost = cipher.decrypt(jwe).finally(() => {
       isDone = true;
     });
-    await delay(100);
     const load = times(100, async () => {
       while (!isDone) await cipher.decrypt(jwe);
     });

@@ -1,4 +1,4 @@
-import { callApi } from "../../lambda/client/call/api-call.js";
+import { ApiCall } from "../../lambda/client/call/api-call.js";
 import { prepareRequest } from "../../lambda/client/call/api-request.js";
 import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
@@ -88,7 +88,7 @@ export async function createFleet({
       callTimeoutMs: 42_000,
     };
     async function fetch(path = "/card", init = undefined) {
-      return (await callApi(parts, prepareRequest("https://d1.test", path, init), { sends: 0 })).status;
+      return (await new ApiCall(parts, prepareRequest("https://d1.test", path, init), { sends: 0 }).run()).status;
     }
     return made;
   }

@@ -3,8 +3,7 @@ import { amend, D1BrokerError } from "../../core/errors.js";
 import { isDueForRefresh, isFresh, isUsable } from "../../core/freshness.js";
 import { FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
 import { type CachedToken, requestedAtMs } from "../shared/cached-token.js";
-import { backOffMs } from "./back-off.js";
-import type { RenewalState, TokenRejection } from "./renewal-state.js";
+import type { RememberedFailure, RenewalState, TokenRejection } from "./renewal-state.js";
 
 /** What one invocation requires of the token. */
 export interface TokenDemand {
@@ -26,6 +25,15 @@ export type Decision = FinalDecision | { readonly action: "renew"; readonly fall
 
 /** A minimum this close to a token's whole life would need an exchange for nearly every call. */
 const MIN_REUSE_MS = 5000;
+
+const FIRST_BACK_OFF_MS = 2000;
+const MAX_BACK_OFF_MS = 60_000;
+
+/** Only Retry-After reaches the maximum, so that service is back within 60 s of a fault's end even if attempts hung. */
+function backOffMs({ error, count }: RememberedFailure): number {
+  const exponentialMs = Math.min(FIRST_BACK_OFF_MS * 2 ** (count - 1), MAX_BACK_OFF_MS / 2);
+  return Math.min(Math.max(exponentialMs, (error.retryAfterSeconds ?? 0) * 1000), MAX_BACK_OFF_MS);
+}
 
 function tokenTooShort(demand: TokenDemand): D1BrokerError {
   const reason = `D1's tokens do not last long enough to leave ${(demand.minValidityMs ?? 0) / 1000} s.`;

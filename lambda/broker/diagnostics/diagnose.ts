@@ -8,7 +8,7 @@ import { type Check, failedCheck } from "../../core/protocol.js";
 import type { KeySetting } from "../../core/settings.js";
 import { signAssertion } from "../oauth/assertion.js";
 import { type Exchange, sendAssertion } from "../oauth/exchange.js";
-import type { IssuerParts } from "../oauth/token-issuer.js";
+import type { BrokerParts } from "../oauth/parts.js";
 import { readToken } from "../oauth/token-reply.js";
 import type { CachedToken } from "../shared/cached-token.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
@@ -33,7 +33,7 @@ function skipped(name: Check["name"], kid?: string): Check {
   return { name, kid, status: "skipped", detail: "An earlier check must pass first." };
 }
 
-async function checkKey(parts: IssuerParts, key: KeySetting, call: Call) {
+async function checkKey(parts: BrokerParts, key: KeySetting, call: Call) {
   const { signer, clock } = parts;
   const unusable = (reason: string) => new D1BrokerError({ code: "SIGNING_KEY_UNUSABLE", stage: "sign", reason });
   try {
@@ -44,11 +44,8 @@ async function checkKey(parts: IssuerParts, key: KeySetting, call: Call) {
       throw unusable(`${key.keyArn} is not a P-256 key.`);
 
     const assertion = await signAssertion(parts, key, call);
-    const split = assertion.lastIndexOf(".");
-    const [signed, signature] = [
-      Buffer.from(assertion.slice(0, split)),
-      Buffer.from(assertion.slice(split + 1), "base64url"),
-    ];
+    const signed = Buffer.from(assertion.replace(/\.[^.]*$/, ""));
+    const signature = Buffer.from(assertion.slice(signed.length + 1), "base64url");
     if (!verify("sha256", signed, { key: publicKey, dsaEncoding: "ieee-p1363" }, signature)) {
       throw unusable(`A signature by ${key.keyArn} does not verify against its public key.`);
     }
@@ -60,7 +57,7 @@ async function checkKey(parts: IssuerParts, key: KeySetting, call: Call) {
 }
 
 async function checkCertificate(
-  { certificates, clock }: IssuerParts,
+  { certificates, clock }: BrokerParts,
   reading: Promise<SecretValue>,
   call: Call,
 ): Promise<{ identity?: Identity; check: Check }> {
@@ -92,7 +89,7 @@ function checkClock(exchange: Exchange | undefined): Check {
 }
 
 /** Signs and exchanges once for each key, with no retry or fallback that could hide a fault. */
-export async function diagnose(parts: IssuerParts, reading: Promise<SecretValue>, call: Call): Promise<Diagnosis> {
+export async function diagnose(parts: BrokerParts, reading: Promise<SecretValue>, call: Call): Promise<Diagnosis> {
   const { issuerId, environment, origin, signingKeys } = parts.settings;
   const [certificate, keys] = await Promise.all([
     checkCertificate(parts, reading, call),
@@ -125,18 +122,11 @@ export async function diagnose(parts: IssuerParts, reading: Promise<SecretValue>
     }
   }
 
-  const settings: Check = {
-    name: "settings",
-    status: "ok",
-    detail: `Issuer ${issuerId} in ${environment}, at ${origin}.`,
-  };
-  const checks = [
-    settings,
+  const detail = `Issuer ${issuerId} in ${environment}, at ${origin}.`;
+  const setup: Check[] = [
+    { name: "settings", status: "ok", detail },
     ...keys.map((key) => key.check),
     certificate.check,
-    tls,
-    ...exchanges,
-    checkClock(answered),
   ];
-  return { checks, token };
+  return { checks: [...setup, tls, ...exchanges, checkClock(answered)], token };
 }

@@ -4,7 +4,8 @@ import { rejectionInError } from "../../core/http/certificate-rejection.js";
 import { subjectOf } from "../../core/identity/identity.js";
 import type { Check, Serving } from "../../core/protocol.js";
 import type { TokenCache } from "../cache/token-cache.js";
-import { type IssuerParts, issueToken } from "../oauth/token-issuer.js";
+import type { BrokerParts } from "../oauth/parts.js";
+import { issueToken } from "../oauth/token-issuer.js";
 import { type CachedToken, expiresAt } from "../shared/cached-token.js";
 import { attemptTimeoutMs, type Call, withFallbackDeadline } from "../shared/call.js";
 import type { Diagnosis } from "./diagnose.js";
@@ -32,7 +33,7 @@ function explainDoubt(
 
 /** Finds out what callers get. Unlike the checks, they benefit from every retry and fallback. */
 export async function servingStatus(
-  parts: IssuerParts,
+  parts: BrokerParts,
   tokens: TokenCache,
   diagnosis: Diagnosis & { versionId?: string },
   call: Call,

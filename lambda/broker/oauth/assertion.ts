@@ -1,20 +1,13 @@
-import type { Clock } from "../../core/async/clock.js";
 import { withTimeout } from "../../core/async/timeout.js";
-import type { BrokerSettings, KeySetting } from "../../core/settings.js";
+import type { KeySetting } from "../../core/settings.js";
 import { signJwt } from "../../core/signing/jwt.js";
 import { type Call, signTimeoutMs } from "../shared/call.js";
-import type { Signer } from "./kms-signer.js";
+import type { BrokerParts } from "./parts.js";
 
 const ASSERTION_LIFE_SECONDS = 180;
 
-export interface AssertionParts {
-  readonly settings: BrokerSettings;
-  readonly signer: Signer;
-  readonly clock: Clock;
-}
-
 /** Builds the JWT of RFC 7523 section 3, and has the signer sign its digest. */
-export function signAssertion(parts: AssertionParts, key: KeySetting, call: Call): Promise<string> {
+export function signAssertion(parts: BrokerParts, key: KeySetting, call: Call): Promise<string> {
   const { settings, signer, clock } = parts;
   const exp = Math.floor(clock.now() / 1000) + ASSERTION_LIFE_SECONDS;
   const claims = { iss: settings.issuerId, sub: settings.subject, aud: settings.audience, exp };

@@ -1,21 +1,12 @@
-import type { Clock } from "../../core/async/clock.js";
 import { withTimeout } from "../../core/async/timeout.js";
 import { JWT_BEARER_GRANT, TOKEN_PATH } from "../../core/environments.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
 import type { BrokerSettings } from "../../core/settings.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
-import type { Telemetry } from "../shared/telemetry.js";
-import type { Connector } from "./connector.js";
+import type { BrokerParts } from "./parts.js";
 
 const MAX_REPLY_BYTES = 65_536;
-
-export interface ExchangeParts {
-  readonly settings: BrokerSettings;
-  readonly connect: Connector;
-  readonly clock: Clock;
-  readonly telemetry: Telemetry;
-}
 
 /** A token request and whatever D1 answered. */
 export interface Exchange {
@@ -45,7 +36,7 @@ function tokenRequest(settings: BrokerSettings, assertion: string, call: Call): 
 
 /** Sends an assertion to D1's token endpoint, once. */
 export async function sendAssertion(
-  { settings, connect, clock, telemetry }: ExchangeParts,
+  { settings, connect, clock, telemetry }: BrokerParts,
   identity: Identity,
   assertion: string,
   call: Call,

@@ -5,15 +5,14 @@ import type { Identity } from "../../core/identity/identity.js";
 import type { KeySetting } from "../../core/settings.js";
 import { type CachedToken, expiresAt } from "../shared/cached-token.js";
 import type { Call } from "../shared/call.js";
-import { type AssertionParts, signAssertion } from "./assertion.js";
-import { type ExchangeParts, sendAssertion } from "./exchange.js";
+import { signAssertion } from "./assertion.js";
+import { sendAssertion } from "./exchange.js";
+import type { BrokerParts } from "./parts.js";
 import { exchangeRetryPolicy, isKeyFailure, MIN_ATTEMPT_MS } from "./retry-policy.js";
 import { readToken } from "./token-reply.js";
 
-export interface AttemptParts extends AssertionParts, ExchangeParts {}
-
 /** One attempt at the main job: sign an assertion with KMS, and exchange it with D1. */
-async function exchangeOnce(parts: AttemptParts, call: Call, key: KeySetting, loading: Promise<Identity>) {
+async function exchangeOnce(parts: BrokerParts, call: Call, key: KeySetting, loading: Promise<Identity>) {
   const { clock } = parts;
   const startMs = clock.now();
   const timed = async <T>(step: Promise<T>) => [await step, clock.now() - startMs] as const;
@@ -31,7 +30,7 @@ async function exchangeOnce(parts: AttemptParts, call: Call, key: KeySetting, lo
 
 /** Gets a token with the first signing key that works. The identity may still be loading while KMS signs. */
 export async function exchangeWithAnyKey(
-  parts: AttemptParts,
+  parts: BrokerParts,
   call: Call,
   identity: Promise<Identity>,
   logMessage = "token renewed",

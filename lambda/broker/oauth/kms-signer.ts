@@ -1,6 +1,6 @@
 import { GetPublicKeyCommand, type KMSClient, SignCommand } from "@aws-sdk/client-kms";
+import { kmsFailure } from "../../core/aws/kms-failure.js";
 import { SIGN_DIGEST } from "../../core/aws/sdk-options.js";
-import { signFailure } from "../../core/signing/sign-failure.js";
 
 /** Holds private keys that the broker never sees. */
 export interface Signer {
@@ -13,22 +13,15 @@ export interface Signer {
 const IF_DENIED = "Allow the broker's role kms:Sign and kms:GetPublicKey in the key's policy.";
 
 export function kmsSigner(client: Pick<KMSClient, "send">): Signer {
+  const fail = (keyArn: string) => (error: unknown) => Promise.reject(kmsFailure("kms", keyArn, error, IF_DENIED));
   return {
     async sign(keyArn, digest, abortSignal) {
       const command = new SignCommand({ KeyId: keyArn, Message: digest, ...SIGN_DIGEST });
-      try {
-        return (await client.send(command, { abortSignal })).Signature ?? new Uint8Array();
-      } catch (error) {
-        throw signFailure(keyArn, error, IF_DENIED);
-      }
+      return (await client.send(command, { abortSignal }).catch(fail(keyArn))).Signature ?? new Uint8Array();
     },
     async publicKey(keyArn, abortSignal) {
-      try {
-        const reply = await client.send(new GetPublicKeyCommand({ KeyId: keyArn }), { abortSignal });
-        return reply.PublicKey ?? new Uint8Array();
-      } catch (error) {
-        throw signFailure(keyArn, error, IF_DENIED);
-      }
+      const command = new GetPublicKeyCommand({ KeyId: keyArn });
+      return (await client.send(command, { abortSignal }).catch(fail(keyArn))).PublicKey ?? new Uint8Array();
     },
   };
 }

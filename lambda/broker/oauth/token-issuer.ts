@@ -3,13 +3,10 @@ import { rejectionInError } from "../../core/http/certificate-rejection.js";
 import { type Identity, summarise } from "../../core/identity/identity.js";
 import type { CachedToken } from "../shared/cached-token.js";
 import type { Call } from "../shared/call.js";
-import type { Certificates, ChosenIdentity } from "./certificates.js";
-import { type AttemptParts, exchangeWithAnyKey } from "./key-attempts.js";
+import type { ChosenIdentity } from "./certificates.js";
+import { exchangeWithAnyKey } from "./key-attempts.js";
+import type { BrokerParts } from "./parts.js";
 import { MIN_ATTEMPT_MS } from "./retry-policy.js";
-
-export interface IssuerParts extends AttemptParts {
-  readonly certificates: Certificates;
-}
 
 /**
  * D1 may reject a certificate with the same status as a bad assertion, so one that it has never accepted is suspect.
@@ -19,7 +16,7 @@ function mayBeCertificate(error: D1BrokerError, wasAccepted: boolean): boolean {
   return error.code === "D1_REFUSED" && (!wasAccepted || error.upstreamStatus === 403);
 }
 
-async function exchangeWith(parts: IssuerParts, call: Call, choosing: Promise<ChosenIdentity>): Promise<CachedToken> {
+async function exchangeWith(parts: BrokerParts, call: Call, choosing: Promise<ChosenIdentity>): Promise<CachedToken> {
   const { certificates, clock, telemetry } = parts;
   const publishDaysLeft = ({ leaf }: Identity) =>
     telemetry.metric("CertificateDaysLeft", summarise(leaf, clock.now()).daysLeft);
@@ -41,7 +38,7 @@ async function exchangeWith(parts: IssuerParts, call: Call, choosing: Promise<Ch
 }
 
 /** Gets a new token from D1: with the secret's current version, or else with one that D1 still accepts. */
-export async function issueToken(parts: IssuerParts, call: Call, lastVersionId?: string): Promise<CachedToken> {
+export async function issueToken(parts: BrokerParts, call: Call, lastVersionId?: string): Promise<CachedToken> {
   const { certificates, clock } = parts;
   const choosing = certificates.preferred(call, lastVersionId);
   let refusal: D1BrokerError;

@@ -47,18 +47,15 @@ function statusError(exchange: Exchange, kid: string): D1BrokerError {
     return new D1BrokerError({ ...common, code: "D1_BAD_REPLY", reason });
   }
   if (status >= 500 || status === 429 || status === 408) {
-    return new D1BrokerError({
-      ...common,
-      code: "D1_UNAVAILABLE",
-      reason: `D1 answered ${status}.${explanation(exchange)}`,
-    });
+    const reason = `D1 answered ${status}.${explanation(exchange)}`;
+    return new D1BrokerError({ ...common, code: "D1_UNAVAILABLE", reason });
   }
-  const refusal = rejectionInReply(exchange.reply);
-  if (refusal === "certain") {
+  const rejection = rejectionInReply(exchange.reply);
+  if (rejection === "certain") {
     const reason = `D1 answered ${status}: it refuses ${describeCertificate(exchange.identity)}.${explanation(exchange)}`;
     return new D1BrokerError({ ...common, code: "CLIENT_CERTIFICATE_REFUSED", stage: "connect", reason });
   }
-  if (refusal) {
+  if (rejection) {
     const suspects = `${describeCertificate(exchange.identity)} or the assertion with kid "${kid}"`;
     const reason = `D1 answered ${status} without saying whether it refuses ${suspects}.${explanation(exchange)}`;
     const fix =

@@ -18,10 +18,11 @@ import type { Credentials } from "../credentials/identity-holder.js";
 import type { TokenPrefetch } from "../credentials/token-prefetch.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES } from "./api-response.js";
-import type { Transport } from "./connection-pool.js";
+import type { ConnectionPool } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
-  readonly transport: Transport;
+  readonly origin: string;
+  readonly transport: ConnectionPool;
   readonly semaphore: Semaphore;
   readonly clock: Clock;
   readonly requestTimeoutMs: number;
@@ -45,8 +46,8 @@ function predates(token: D1Token, startMs: number): boolean {
   return issuedAtMs(token) < startMs - CLOCK_TOLERANCE_MS;
 }
 
-/** One `fetch`. A request is sent again only when D1's answer shows that it was not carried out. */
-class ApiCall {
+/** One call to D1 under one deadline. A request is sent again only when D1's answer shows that it was not carried out. */
+export class ApiCall {
   readonly #parts: ApiParts;
   readonly #request: ApiRequest;
   readonly #progress: Progress;
@@ -189,9 +190,4 @@ class ApiCall {
       ? amend(error, { reason: `${error.reason} The request was not carried out.` })
       : error;
   }
-}
-
-/** Sends a request to D1, with token, certificate and any further try under one deadline. */
-export function callApi(parts: ApiParts, request: ApiRequest, progress: Progress): Promise<HttpReply> {
-  return new ApiCall(parts, request, progress).run();
 }

@@ -14,15 +14,9 @@ const DECODERS = new Map<string, "gunzipSync" | "inflateSync" | "brotliDecompres
   ["br", "brotliDecompressSync"],
 ]);
 
-function badReply(request: ApiRequest, upstreamStatus: number, problem: string): D1BrokerError {
+function badReply({ correlationId }: ApiRequest, upstreamStatus: number, problem: string): D1BrokerError {
   const reason = `D1 answered ${upstreamStatus}, ${problem}.`;
-  return new D1BrokerError({
-    code: "D1_BAD_REPLY",
-    stage: "api",
-    reason,
-    upstreamStatus,
-    correlationId: request.correlationId,
-  });
+  return new D1BrokerError({ code: "D1_BAD_REPLY", stage: "api", reason, upstreamStatus, correlationId });
 }
 
 function decodeBody(request: ApiRequest, { status, headers, body }: HttpReply): Buffer {

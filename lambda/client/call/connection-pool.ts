@@ -13,17 +13,12 @@ const CONNECT_TIMEOUT_MS = 10_000;
 
 const loadUndici = () => import("undici/lib/dispatcher/client.js");
 
-/** Carries a request to D1 over mTLS. */
-export interface Transport {
-  send(identity: Identity, request: HttpRequest, signal: AbortSignal): Promise<HttpReply>;
-}
-
 /**
  * Reuses connections that were in use a moment ago by the wall clock. undici's pool goes by timers, which stand still
  * while Lambda freezes the process, so it would write to a dead socket a request that must not be repeated.
  * Each sender holds a permit, and opens a connection only if none is idle, so the semaphore bounds the sockets.
  */
-export class ConnectionPool implements Transport {
+export class ConnectionPool {
   readonly #endpoint: Endpoint;
   readonly #clock: Clock;
   readonly #semaphore: Semaphore;

@@ -66,6 +66,13 @@ const BAD_CREDENTIALS = new Set([
   "UnrecognizedClientException",
 ]);
 
+const FIXES = {
+  untrusted: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
+  descriptors: "This process has no file descriptor left. Create each client once, and reuse it.",
+  credentials: "The AWS credentials are missing, wrong or expired. Get new ones; for SSO, run `aws sso login`.",
+  cannotStart: "Lambda cannot start the broker. Fix what the error names: its KMS key, VPC, runtime or code.",
+};
+
 const SERVICES = {
   kms: { stage: "sign", transient: "SIGNING_UNAVAILABLE", permanent: "SIGNING_KEY_UNUSABLE" },
   keyAgreement: { stage: "decrypt", transient: "DECRYPTION_UNAVAILABLE", permanent: "DECRYPTION_KEY_UNUSABLE" },
@@ -103,28 +110,11 @@ export function classifyAwsFailure(service: AwsService, error: unknown): AwsFail
     return { ...fatal, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", fix };
   }
   if (error instanceof D1BrokerError) return { ...retryable, upstreamError: "ProxyFailure", fix: error.message };
-  if (isUntrustedServer(upstreamError)) {
-    return {
-      ...fatal,
-      fix: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
-    };
-  }
-  if (isOutOfDescriptors(upstreamError)) {
-    return { ...retryable, fix: "This process has no file descriptor left. Create each client once, and reuse it." };
-  }
+  if (isUntrustedServer(upstreamError)) return { ...fatal, fix: FIXES.untrusted };
+  if (isOutOfDescriptors(upstreamError)) return { ...retryable, fix: FIXES.descriptors };
   if (TRANSIENT.has(upstreamError) || $retryable || needsNewSignature(message, metadata)) return retryable;
-  if (BAD_CREDENTIALS.has(upstreamError)) {
-    return {
-      ...fatal,
-      fix: "The AWS credentials are missing, wrong or expired. Get new ones; for SSO, run `aws sso login`.",
-    };
-  }
-  if (service === "lambda" && FUNCTION_CANNOT_START.has(upstreamError)) {
-    return {
-      ...fatal,
-      fix: "Lambda cannot start the broker. Fix what the error names: its KMS key, VPC, runtime or code.",
-    };
-  }
+  if (BAD_CREDENTIALS.has(upstreamError)) return { ...fatal, fix: FIXES.credentials };
+  if (service === "lambda" && FUNCTION_CANNOT_START.has(upstreamError)) return { ...fatal, fix: FIXES.cannotStart };
   const refused =
     upstreamStatus && upstreamStatus >= 400 && upstreamStatus < 500 && ![408, 429].includes(upstreamStatus);
   return refused ? fatal : retryable;

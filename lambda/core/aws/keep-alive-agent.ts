@@ -12,6 +12,7 @@ const STALL_MS = 400;
 const agents = new Map<Module, Agent>();
 /** When each connection's last request began. Its response may have been read much later, after a freeze. */
 const lastUse = new WeakMap<Duplex, { readonly atMs: number; readonly isReuse: boolean }>();
+const freedAtMs = new WeakMap<Duplex, number>();
 let resetAtMs = 0;
 
 function createAgent(module: Module): Agent {
@@ -32,7 +33,7 @@ function createAgent(module: Module): Agent {
     reuse(socket, request);
   };
   agents.set(module, agent);
-  return agent;
+  return agent.on("free", (socket: Duplex) => freedAtMs.set(socket, Date.now()));
 }
 
 const socketsIn = (byHost: Agent["sockets"]) => Object.values(byHost).flatMap((sockets) => sockets ?? []);
@@ -50,8 +51,8 @@ export function keepAliveAgent(module: Module): Agent {
   });
   const suspectUntilMs = Math.max(Math.min(resetAtMs, nowMs), ...stalledAtMs);
   for (const socket of socketsIn(agent.freeSockets)) {
-    const usedAtMs = lastUse.get(socket)?.atMs ?? 0;
-    if (usedAtMs <= suspectUntilMs || !isWithin(nowMs, usedAtMs, MAX_IDLE_MS)) socket.destroy();
+    const isSuspect = (freedAtMs.get(socket) ?? 0) <= suspectUntilMs;
+    if (isSuspect || !isWithin(nowMs, lastUse.get(socket)?.atMs ?? 0, MAX_IDLE_MS)) socket.destroy();
   }
   return agent;
 }

@@ -1,6 +1,7 @@
 // A minimal SigV4 client. Loading the AWS SDK is most of a cold start, so plain requests with static credentials skip
 // it.
 import { createHash } from "node:crypto";
+import type { IncomingHttpHeaders } from "node:http";
 import aws4 from "aws4";
 import { isRecord, parseJson } from "../untrusted-input.js";
 import { trackRequest } from "./deferred-load.js";
@@ -39,11 +40,7 @@ export interface SigV4Request {
   readonly body: string;
 }
 
-export interface SigV4Response {
-  readonly status: number;
-  readonly headers: Readonly<Record<string, string | string[] | undefined>>;
-  readonly body: Buffer;
-}
+type SigV4Response = { readonly status: number; readonly headers: IncomingHttpHeaders; readonly body: Buffer };
 
 /** What Lambda's runtime knows of the invocation, also when several run side by side. */
 type InvokeStore = Partial<
@@ -81,11 +78,8 @@ function traceHeaders(): Record<string, string> {
 }
 
 function sign({ service, region, endpoint }: SigV4Target, { path, headers, body }: SigV4Request) {
-  const {
-    AWS_ACCESS_KEY_ID: accessKeyId = "",
-    AWS_SECRET_ACCESS_KEY: secretAccessKey = "",
-    AWS_SESSION_TOKEN: sessionToken,
-  } = process.env;
+  const { AWS_ACCESS_KEY_ID = "", AWS_SECRET_ACCESS_KEY = "", AWS_SESSION_TOKEN: sessionToken } = process.env;
+  const credentials = { accessKeyId: AWS_ACCESS_KEY_ID, secretAccessKey: AWS_SECRET_ACCESS_KEY, sessionToken };
   const all = {
     ...headers,
     host: endpoint.host,
@@ -93,10 +87,7 @@ function sign({ service, region, endpoint }: SigV4Target, { path, headers, body 
     "x-amz-date": new Date(Date.now() + clockOffsetMs).toISOString().replace(/[-:]|\.\d+/g, ""),
     "x-amz-content-sha256": createHash("sha256").update(body).digest("hex"),
   };
-  return aws4.sign(
-    { service, region, method: "POST", path, headers: all, body },
-    { accessKeyId, secretAccessKey, sessionToken },
-  ).headers;
+  return aws4.sign({ service, region, method: "POST", path, headers: all, body }, credentials).headers;
 }
 
 /** An error with the fields that the SDK's would have. */

@@ -33,10 +33,8 @@ function readFailure(secretId: string, error: unknown): D1BrokerError {
     const reason = `The secret ${secretId} has no value: nothing has been imported yet, or no such secret exists.`;
     return new D1BrokerError({ ...fields, code: "IDENTITY_MISSING", retryable: false, reason });
   }
-  return new D1BrokerError({
-    ...fields,
-    reason: `The secret ${secretId} could not be read (${fields.upstreamError}).`,
-  });
+  const reason = `The secret ${secretId} could not be read (${fields.upstreamError}).`;
+  return new D1BrokerError({ ...fields, reason });
 }
 
 /** Reads identities from the secret. A version never changes, so it returns the same object again. */

@@ -66,14 +66,8 @@ export function assertCurrent(certificate: X509Certificate, nowMs: number): void
 
 /** An old and a renewed certificate may stand side by side: the current one that lasts longest comes first. */
 function bestFirst(certificates: readonly X509Certificate[], nowMs: number): X509Certificate[] {
-  return certificates
-    .map((certificate) => ({
-      certificate,
-      current: isCurrent(certificate, nowMs),
-      end: Date.parse(certificate.validTo),
-    }))
-    .sort((a, b) => Number(b.current) - Number(a.current) || b.end - a.end)
-    .map(({ certificate }) => certificate);
+  const rank = (certificate: X509Certificate) => Number(isCurrent(certificate, nowMs));
+  return certificates.toSorted((a, b) => rank(b) - rank(a) || Date.parse(b.validTo) - Date.parse(a.validTo));
 }
 
 export function isIssuedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {

@@ -12,17 +12,12 @@ export function readSecretWith(given: Pick<SecretsManagerClient, "send"> | undef
   return async (input, abortSignal) => {
     const target = given ? undefined : sigV4Target("secretsmanager", input.SecretId);
     if (target) {
-      const { VersionId, SecretString, SecretBinary } = await sendJson(
-        target,
-        "secretsmanager.GetSecretValue",
-        input,
-        abortSignal,
-      );
+      const reply = await sendJson(target, "secretsmanager.GetSecretValue", input, abortSignal);
+      const { VersionId, SecretString, SecretBinary } = reply;
       return { VersionId: text(VersionId), SecretString: text(SecretString), SecretBinary: fromBase64(SecretBinary) };
     }
     const sdk = await loadSecretsManagerSdk();
-    return clientFor(sdk.SecretsManagerClient, input.SecretId).send(new sdk.GetSecretValueCommand(input), {
-      abortSignal,
-    });
+    const command = new sdk.GetSecretValueCommand(input);
+    return clientFor(sdk.SecretsManagerClient, input.SecretId).send(command, { abortSignal });
   };
 }

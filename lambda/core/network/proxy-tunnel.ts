@@ -6,26 +6,17 @@ import { D1BrokerError } from "../errors.js";
 import { errorName } from "../untrusted-input.js";
 import { socketHost } from "./endpoint.js";
 
-function proxyFailure(proxy: URL, target: URL, status: number | undefined, upstreamError?: string): D1BrokerError {
-  const common = { code: "D1_UNREACHABLE", stage: "connect", upstreamStatus: status, upstreamError } as const;
-  if (status === undefined) {
-    const reason = `The proxy ${proxy.host} gave no tunnel to ${target.origin} (${upstreamError}).`;
-    return new D1BrokerError({
-      ...common,
-      reason,
-      fix: "Check HTTPS_PROXY, and that the proxy is running and in reach.",
-    });
-  }
+function proxyFailure(proxy: URL, target: URL, upstreamStatus?: number, upstreamError?: string): D1BrokerError {
   const fixes: Readonly<Record<number, string>> = {
+    0: "Check HTTPS_PROXY, and that the proxy is running and reachable.",
     403: `Have the proxy allow CONNECT to ${target.host}, or exempt it with NO_PROXY.`,
     407: "Put the proxy's user and password in HTTPS_PROXY, as http://user:password@host:port.",
   };
-  const reason = `The proxy answered ${status} when asked for a tunnel to ${target.origin}.`;
-  return new D1BrokerError({
-    ...common,
-    reason,
-    fix: fixes[status] ?? `Check that the proxy can reach ${target.host}.`,
-  });
+  const fix = fixes[upstreamStatus ?? 0] ?? `Check that the proxy can reach ${target.host}.`;
+  const reason = upstreamStatus
+    ? `The proxy answered ${upstreamStatus} when asked for a tunnel to ${target.origin}.`
+    : `The proxy ${proxy.host} gave no tunnel to ${target.origin} (${upstreamError}).`;
+  return new D1BrokerError({ code: "D1_UNREACHABLE", stage: "connect", reason, fix, upstreamStatus, upstreamError });
 }
 
 /** As in curl, a "%" that starts no escape stands for itself. */
