@@ -42,7 +42,7 @@ test("the reference names every prop, option, setting, metric and flag", () => {
   const appSource = readPage("infra/cdk/app/app-stack.ts") + readPage("infra/cdk/app/key-settings.ts");
   const names = [
     ...withProps.flatMap(fields),
-    ...matches(appSource, /(?:\.(?:text|required|flag|list|group)|optional)\("(\w+)"/g),
+    ...matches(appSource, /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g),
     ...matches(readPage("lambda/core/settings.ts"), /variables\.(D1_\w+)/g),
     ...[clientVariableNames, cardVariableNames, loginVariableNames].flatMap((namesOf) => Object.values(namesOf())),
     ...Object.keys(METRIC_UNITS),

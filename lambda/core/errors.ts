@@ -69,6 +69,7 @@ const CODES = {
     fix: "Check that the key exists, is enabled, is ECC_NIST_P256 for KEY_AGREEMENT, and lets this role derive secrets.",
   },
   PROXY_BUSY: { retryable: true, fix: "Retry. If it lasts, check whether D1 is slow, or run more tasks." },
+  ROUTE_NOT_ALLOWED: { retryable: false, fix: "Correct the request, or add its route to allow (D1_PROXY_ALLOW)." },
   INTERNAL: { retryable: true, fix: "This is a fault in d1-token-broker: report it with the log entry." },
 } as const;
 
@@ -113,6 +114,19 @@ export interface D1ErrorFields {
   readonly retryAfterSeconds?: number;
 }
 
+const AWS_STAGES: readonly D1ErrorStage[] = ["sign", "secret", "invoke", "decrypt"];
+
+/** A sentence for when AWS does not answer, and the process has an HTTP proxy that calls to AWS do not use. */
+export function httpsProxyHint({ env } = process): string {
+  const isBypassed = (env.https_proxy || env.HTTPS_PROXY) && env.D1_AWS_VIA_HTTPS_PROXY !== "true";
+  return isBypassed ? " If AWS is reachable only through HTTPS_PROXY, set D1_AWS_VIA_HTTPS_PROXY=true." : "";
+}
+
+function defaultFix({ code, stage, upstreamStatus }: D1ErrorFields): string {
+  const gotNoAnswer = /TIMEOUT|UNAVAILABLE|UNREACHABLE/.test(code) && upstreamStatus === undefined;
+  return CODES[code].fix + (gotNoAnswer && AWS_STAGES.includes(stage) ? httpsProxyHint() : "");
+}
+
 const BRAND = Symbol.for("d1-token-broker.error");
 
 /** The one error type of this package. It has no `cause`: a library's error can quote a token or a key. */
@@ -129,7 +143,7 @@ export class D1BrokerError extends Error implements D1ErrorFields {
   readonly retryAfterSeconds?: number;
 
   constructor(fields: D1ErrorFields) {
-    const fix = fields.fix ?? CODES[fields.code].fix;
+    const fix = fields.fix ?? defaultFix(fields);
     super(`${fields.reason} ${fix}`);
     this.code = fields.code;
     this.stage = fields.stage;

@@ -29,7 +29,7 @@ export function lambdaInvoker(client: Pick<LambdaClient, "send"> | undefined, fu
     const reply = await invoke({ FunctionName: functionName, Payload: JSON.stringify(event) }, signal).catch(
       (error: unknown) => {
         const fields = classifyAwsFailure("lambda", error);
-        const reason = `${functionName} could not be invoked (${fields.upstreamError}).`;
+        const reason = `${functionName} could not be invoked (${fields.cause}).`;
         throw new D1BrokerError({ ...fields, reason });
       },
     );

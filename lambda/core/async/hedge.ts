@@ -86,6 +86,10 @@ export function retry<T>(
 }
 
 /** `retry` with hedging, under a time limit. */
-export function hedge<T>(clock: Clock, limit: RetryPolicy & TimeLimit, work: (signal: AbortSignal) => Promise<T>) {
+export function hedge<T>(
+  clock: Clock,
+  limit: RetryPolicy & TimeLimit,
+  work: (signal: AbortSignal, attempt: number) => Promise<T>,
+) {
   return withTimeout(clock, limit, (signal) => retry(clock, limit, work, signal));
 }

@@ -1,5 +1,6 @@
-import { D1BrokerError, type D1ErrorFields } from "../errors.js";
+import { D1BrokerError, type D1ErrorFields, httpsProxyHint } from "../errors.js";
 import { errorName, isOutOfDescriptors, isRecord, isUntrustedServer } from "../untrusted-input.js";
+import { CredentialsError } from "./container-credentials.js";
 
 /**
  * The SDK's own lists of throttling, transient and clock errors, and then those that each service documents as
@@ -31,6 +32,7 @@ const TRANSIENT = new Set([
   "KeyUnavailableException",
   "KMSInternalException",
   "InternalServiceError",
+  "IDPCommunicationErrorException",
   "CodeArtifactUserDeletedException",
   "CodeArtifactUserPendingException",
   "EFSMountTimeoutException",
@@ -87,6 +89,8 @@ export type AwsService = keyof typeof SERVICES;
 export interface AwsFailure extends Omit<D1ErrorFields, "reason"> {
   readonly retryable: boolean;
   readonly upstreamError: string;
+  /** For the reason: the error's name, and whether it came from fetching credentials. */
+  readonly cause: string;
 }
 
 /** A request that was signed before a freeze, or by a clock that the next attempt corrects. */
@@ -97,19 +101,23 @@ function needsNewSignature(message: string, metadata: Record<string, unknown>): 
 
 /** Decides whether a failed AWS call is worth repeating, and so which code it gets. Status counts only for unlisted names. */
 export function classifyAwsFailure(service: AwsService, error: unknown): AwsFailure {
+  if (error instanceof CredentialsError) return credentialsFailure(service, error);
   const { $metadata, $retryable, message: text } = isRecord(error) ? error : {};
   const [metadata, message] = [isRecord($metadata) ? $metadata : {}, String(text)];
   const upstreamError = errorName(error);
   const upstreamStatus = typeof metadata.httpStatusCode === "number" ? metadata.httpStatusCode : undefined;
   const { stage, transient, permanent } = SERVICES[service];
-  const retryable = { code: transient, stage, retryable: true, upstreamError, upstreamStatus };
+  const retryable = { code: transient, stage, retryable: true, upstreamError, upstreamStatus, cause: upstreamError };
   const fatal = { ...retryable, code: permanent, retryable: false };
 
   if (/^Region (?:is missing|not accepted)/.test(message)) {
     const fix = "Set AWS_REGION, or name the resource by its ARN.";
-    return { ...fatal, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", fix };
+    return { ...fatal, code: "INVALID_SETTINGS", stage: "settings", upstreamError: "NoRegion", cause: "NoRegion", fix };
   }
-  if (error instanceof D1BrokerError) return { ...retryable, upstreamError: "ProxyFailure", fix: error.message };
+  if (error instanceof D1BrokerError) {
+    const fields = error.code === "INVALID_SETTINGS" ? { ...fatal, code: error.code, stage: error.stage } : retryable;
+    return { ...fields, upstreamError: "ProxyFailure", cause: "ProxyFailure", fix: error.message };
+  }
   if (isUntrustedServer(upstreamError)) return { ...fatal, fix: FIXES.untrusted };
   if (isOutOfDescriptors(upstreamError)) return { ...retryable, fix: FIXES.descriptors };
   if (TRANSIENT.has(upstreamError) || $retryable || needsNewSignature(message, metadata)) return retryable;
@@ -118,4 +126,24 @@ export function classifyAwsFailure(service: AwsService, error: unknown): AwsFail
   const refused =
     upstreamStatus && upstreamStatus >= 400 && upstreamStatus < 500 && ![408, 429].includes(upstreamStatus);
   return refused ? fatal : retryable;
+}
+
+/** An agent or STS that does not answer may come back. Only STS's own refusal, or a missing token file, is final. */
+function credentialsFailure(service: AwsService, { source, cause: error }: CredentialsError): AwsFailure {
+  const { stage, transient, permanent } = SERVICES[service];
+  const inner = classifyAwsFailure(service, error);
+  const isTimeout = error instanceof D1BrokerError && error.code === "TIMEOUT";
+  const upstreamError = isTimeout ? "TimeoutError" : inner.upstreamError;
+  const isFinal = inner.upstreamStatus ? !inner.retryable : /^E(?:NOENT|ACCES)$/.test(upstreamError);
+  const hasOwnFix = upstreamError === "ProxyFailure" || isUntrustedServer(upstreamError);
+  const hint = inner.upstreamStatus || isFinal ? "" : httpsProxyHint();
+  return {
+    ...inner,
+    code: isFinal ? permanent : transient,
+    stage,
+    retryable: !isFinal,
+    upstreamError,
+    cause: `no AWS credentials from ${source.name}: ${upstreamError}`,
+    fix: hasOwnFix ? inner.fix : source.fix + hint,
+  };
 }

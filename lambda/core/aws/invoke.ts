@@ -1,6 +1,6 @@
 import type { LambdaClient } from "@aws-sdk/client-lambda";
-import { sdkClients } from "./keep-alive-agent.js";
 import { loadLambdaSdk } from "./load-sdk.js";
+import { sdkClients } from "./sdk-clients.js";
 import { sendSigned, sigV4Target } from "./sigv4-client.js";
 
 /** Calls Invoke once, and throws as the SDK does. */
@@ -11,7 +11,7 @@ export type Invoke = (
 
 /** Uses the SDK client that was passed in, or else the SigV4 client where it applies, or else a default SDK client. */
 export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invoke {
-  const clientFor = sdkClients(given);
+  const clientFor = sdkClients<LambdaClient>(given);
   return async (input, abortSignal) => {
     const target = given ? undefined : sigV4Target("lambda", input.FunctionName);
     if (target) {
@@ -21,6 +21,7 @@ export function invokeWith(given: Pick<LambdaClient, "send"> | undefined): Invok
       return { Payload: body, FunctionError: headers["x-amz-function-error"]?.toString() };
     }
     const sdk = await loadLambdaSdk();
-    return clientFor(sdk.LambdaClient, input.FunctionName).send(new sdk.InvokeCommand(input), { abortSignal });
+    const client = await clientFor(sdk.LambdaClient, input.FunctionName, abortSignal);
+    return client.send(new sdk.InvokeCommand(input), { abortSignal });
   };
 }

@@ -1,8 +1,9 @@
 import type { Agent } from "node:http";
+import type { Agent as HttpsAgent } from "node:https";
 import type { Duplex } from "node:stream";
 import { isWithin } from "../async/clock.js";
 import { MAX_IDLE_MS } from "../network/idle-timeout.js";
-import { regionOf, sdkOptions } from "./sdk-options.js";
+import { isAwsViaProxy, withHttpsProxy } from "../network/proxy-agent.js";
 
 type Module = "node:http" | "node:https";
 
@@ -32,6 +33,7 @@ function createAgent(module: Module): Agent {
     });
     reuse(socket, request);
   };
+  if (module === "node:https" && isAwsViaProxy()) withHttpsProxy(agent as HttpsAgent);
   agents.set(module, agent);
   return agent.on("free", (socket: Duplex) => freedAtMs.set(socket, Date.now()));
 }
@@ -55,16 +57,4 @@ export function keepAliveAgent(module: Module): Agent {
     if (isSuspect || !isWithin(nowMs, lastUse.get(socket)?.atMs ?? 0, MAX_IDLE_MS)) socket.destroy();
   }
   return agent;
-}
-
-/** Returns the SDK client for the next request: the one passed in, or one in the resource's region on those agents. */
-export function sdkClients<Client>(given: Client | undefined) {
-  const byRegion = new Map<string | undefined, Client>();
-  return (Class: new (options: object) => Client, resource: string): Client => {
-    if (given) return given;
-    const requestHandler = { httpAgent: keepAliveAgent("node:http"), httpsAgent: keepAliveAgent("node:https") };
-    const client = byRegion.get(regionOf(resource)) ?? new Class({ ...sdkOptions(resource), requestHandler });
-    byRegion.set(regionOf(resource), client);
-    return client;
-  };
 }

@@ -11,6 +11,6 @@ export function kmsFailure(use: "kms" | "keyAgreement", keyArn: string, error: u
     InvalidKeyUsageException: `Use an ECC_NIST_P256 key whose usage is ${use === "kms" ? "SIGN_VERIFY" : "KEY_AGREEMENT"}.`,
     NotFoundException: "Correct the key's ARN. A broker's key must be in the broker's region.",
   };
-  const reason = `KMS could not use ${keyArn} (${fields.upstreamError}).`;
+  const reason = `KMS could not use ${keyArn} (${fields.cause}).`;
   return new D1BrokerError({ ...fields, reason, fix: fields.fix ?? fixes[fields.upstreamError] });
 }

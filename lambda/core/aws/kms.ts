@@ -1,6 +1,6 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
-import { sdkClients } from "./keep-alive-agent.js";
 import { loadKmsSdk } from "./load-sdk.js";
+import { sdkClients } from "./sdk-clients.js";
 import { SIGN_DIGEST } from "./sdk-options.js";
 import { fromBase64, sendJson, sigV4Target } from "./sigv4-client.js";
 
@@ -9,7 +9,7 @@ export type KeyOperation = (keyArn: string, bytes: Buffer, signal: AbortSignal) 
 
 /** ECDH with another party's key, which is SPKI DER. The client is chosen as in `invokeWith`. */
 export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
-  const clientFor = sdkClients(given);
+  const clientFor = sdkClients<KMSClient>(given);
   return async (KeyId, PublicKey, abortSignal) => {
     const input = { KeyId, KeyAgreementAlgorithm: "ECDH" } as const;
     const target = given ? undefined : sigV4Target("kms", KeyId);
@@ -19,13 +19,14 @@ export function deriveWith(given: Pick<KMSClient, "send"> | undefined): KeyOpera
     }
     const sdk = await loadKmsSdk();
     const command = new sdk.DeriveSharedSecretCommand({ ...input, PublicKey });
-    return (await clientFor(sdk.KMSClient, KeyId).send(command, { abortSignal })).SharedSecret;
+    const client = await clientFor(sdk.KMSClient, KeyId, abortSignal);
+    return (await client.send(command, { abortSignal })).SharedSecret;
   };
 }
 
 /** Signs a digest, and returns DER. The client is chosen as in `invokeWith`. */
 export function signWith(given: Pick<KMSClient, "send"> | undefined): KeyOperation {
-  const clientFor = sdkClients(given);
+  const clientFor = sdkClients<KMSClient>(given);
   return async (KeyId, Message, abortSignal) => {
     const target = given ? undefined : sigV4Target("kms", KeyId);
     if (target) {
@@ -34,6 +35,7 @@ export function signWith(given: Pick<KMSClient, "send"> | undefined): KeyOperati
     }
     const sdk = await loadKmsSdk();
     const command = new sdk.SignCommand({ KeyId, Message, ...SIGN_DIGEST });
-    return (await clientFor(sdk.KMSClient, KeyId).send(command, { abortSignal })).Signature;
+    const client = await clientFor(sdk.KMSClient, KeyId, abortSignal);
+    return (await client.send(command, { abortSignal })).Signature;
   };
 }

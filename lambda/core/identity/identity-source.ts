@@ -33,7 +33,7 @@ function readFailure(secretId: string, error: unknown): D1BrokerError {
     const reason = `The secret ${secretId} has no value: nothing has been imported yet, or no such secret exists.`;
     return new D1BrokerError({ ...fields, code: "IDENTITY_MISSING", retryable: false, reason });
   }
-  const reason = `The secret ${secretId} could not be read (${fields.upstreamError}).`;
+  const reason = `The secret ${secretId} could not be read (${fields.cause}).`;
   return new D1BrokerError({ ...fields, reason });
 }
 

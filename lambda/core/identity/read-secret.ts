@@ -1,6 +1,6 @@
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
-import { sdkClients } from "../aws/keep-alive-agent.js";
 import { loadSecretsManagerSdk } from "../aws/load-sdk.js";
+import { sdkClients } from "../aws/sdk-clients.js";
 import { fromBase64, sendJson, sigV4Target } from "../aws/sigv4-client.js";
 import type { SecretReader } from "./identity-source.js";
 
@@ -8,7 +8,7 @@ const text = (member: unknown) => (typeof member === "string" ? member : undefin
 
 /** Uses the SDK client that was passed in, or else the SigV4 client where it applies, or else a default SDK client. */
 export function readSecretWith(given: Pick<SecretsManagerClient, "send"> | undefined): SecretReader {
-  const clientFor = sdkClients(given);
+  const clientFor = sdkClients<SecretsManagerClient>(given);
   return async (input, abortSignal) => {
     const target = given ? undefined : sigV4Target("secretsmanager", input.SecretId);
     if (target) {
@@ -18,6 +18,7 @@ export function readSecretWith(given: Pick<SecretsManagerClient, "send"> | undef
     }
     const sdk = await loadSecretsManagerSdk();
     const command = new sdk.GetSecretValueCommand(input);
-    return clientFor(sdk.SecretsManagerClient, input.SecretId).send(command, { abortSignal });
+    const client = await clientFor(sdk.SecretsManagerClient, input.SecretId, abortSignal);
+    return client.send(command, { abortSignal });
   };
 }
