@@ -1,12 +1,10 @@
 import { CompactEncrypt } from "jose/jwe/compact/encrypt";
 import { bindMethods } from "../core/bind-methods.js";
-import { asBrokerError, D1BrokerError } from "../core/errors.js";
+import { asBrokerError } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
-import { checkTimeout, type KeySetting } from "../core/settings.js";
-import { decryptJwe } from "./decrypt-jwe.js";
-import { type KeyAgreement, kmsKeyAgreement } from "./key-agreement.js";
-import { type D1CardCipherOptions, decryptionKeysOf, type EncryptionKey, encryptionKeyOf } from "./options.js";
-import { MAX_JWE_LENGTH, PROFILE, parseJwe } from "./parse-jwe.js";
+import { createDecryptor, type Decryptor, parseExactly } from "./decryptor.js";
+import { type D1CardCipherOptions, type EncryptionKey, encryptionKeyOf } from "./options.js";
+import { MAX_JWE_LENGTH, PROFILE } from "./parse-jwe.js";
 import { toJson } from "./to-json.js";
 
 /** Options of `D1CardCipher.decrypt`. */
@@ -18,13 +16,12 @@ export interface DecryptOptions {
 /** Encrypts and decrypts D1's `encryptedData`. It keeps nothing from one call to the next but its keys' names. */
 export class D1CardCipher {
   readonly #options: D1CardCipherOptions;
-  readonly #derive: KeyAgreement;
+  readonly #decrypt: Decryptor;
   #encryptionKey?: EncryptionKey;
-  #decryptionKeys?: readonly KeySetting[];
 
   constructor(options: D1CardCipherOptions = {}) {
     this.#options = options;
-    this.#derive = kmsKeyAgreement(options.kms, checkTimeout("timeoutMs", options.timeoutMs ?? 5000));
+    this.#decrypt = createDecryptor(options);
     bindMethods(this, ["encrypt", "decrypt"]);
   }
 
@@ -57,20 +54,10 @@ export class D1CardCipher {
 
   /**
    * Decrypts a JWE from D1 with one KMS call, and returns the parsed JSON. Its shape is not checked.
+   * An integer too long for a number comes as text.
    * @throws D1BrokerError, or the signal's reason.
    */
   async decrypt<T = unknown>(jwe: string, { signal }: DecryptOptions = {}): Promise<T> {
-    signal?.throwIfAborted();
-    this.#decryptionKeys ??= decryptionKeysOf(this.#options);
-    const parsed = parseJwe(jwe);
-    const key = this.#decryptionKeys.find(({ kid }) => kid === parsed.kid);
-    if (!key) {
-      const known = this.#decryptionKeys.map(({ kid }) => `"${kid}"`).join(", ");
-      // A long run of digits could be a card number.
-      const shown = /^[\w.:-]{1,64}$/.test(parsed.kid) && !/\d{13}/.test(parsed.kid.replace(/[.:_-]/g, ""));
-      const reason = `The JWE is for ${shown ? `the kid "${parsed.kid}"` : "another kid"}, and the decryption keys are ${known}.`;
-      throw new D1BrokerError({ code: "JWE_KEY_UNKNOWN", stage: "decrypt", reason });
-    }
-    return decryptJwe(parsed, await this.#derive(key.keyArn, parsed.epk, signal)) as T;
+    return parseExactly(await this.#decrypt(jwe, signal)) as T;
   }
 }

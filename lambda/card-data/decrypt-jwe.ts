@@ -27,8 +27,8 @@ export function concatKdf(
     .subarray(0, keyBits / 8);
 }
 
-/** Decrypts a JWE with its shared secret, and parses the JSON. The secret, the key and the bytes are then overwritten. */
-export function decryptJwe(jwe: Jwe, secret: Uint8Array): unknown {
+/** Decrypts a JWE with its shared secret, and returns its JSON text. The secret, the key and the bytes are then overwritten. */
+export function decryptJwe(jwe: Jwe, secret: Uint8Array): string {
   const key = concatKdf(secret, PROFILE.enc, KEY_BITS, jwe);
   const decipher = createDecipheriv("aes-256-gcm", key, jwe.iv, { authTagLength: TAG_BYTES });
   const plaintext = decipher.setAAD(jwe.aad).setAuthTag(jwe.tag).update(jwe.ciphertext);
@@ -39,9 +39,9 @@ export function decryptJwe(jwe: Jwe, secret: Uint8Array): unknown {
       const reason = "The JWE could not be decrypted.";
       throw new D1BrokerError({ code: "DECRYPTION_FAILED", stage: "decrypt", reason });
     }
-    const data = isUtf8(plaintext) ? parseJson(plaintext.toString()) : undefined;
-    if (data === undefined) throw invalidJwe("was decrypted, but does not hold JSON");
-    return data;
+    const text = isUtf8(plaintext) ? plaintext.toString() : "";
+    if (parseJson(text) === undefined) throw invalidJwe("was decrypted, but does not hold JSON");
+    return text;
   } finally {
     for (const bytes of [secret, key, plaintext]) bytes.fill(0);
   }
