@@ -54,6 +54,7 @@ const bundles = [
   ["lambda/broker/index.ts", "broker/index.mjs", splitFunction],
   ["lambda/broker/index.ts", "broker/index.cjs", lambdaFunction],
   ["lambda/example/index.ts", "example/index.mjs", splitFunction],
+  ["lambda/proxy/function/index.ts", "proxy-function/index.mjs", splitFunction],
   ["lambda/proxy/server/index.ts", "proxy/index.mjs", { ...lambdaFunction, ...esm }],
   ...CALLER_LIBRARIES.flatMap((name) => [
     // Jest cannot run import() in CommonJS, so there it becomes require().
@@ -88,7 +89,7 @@ for (const [index, [, file]] of bundles.entries()) write(`meta/${file}.json`, JS
 const metafilesIn = (folder) =>
   results.filter((_, index) => bundles[index][1].startsWith(folder)).map(({ metafile }) => metafile);
 write("THIRD-PARTY-LICENSES.txt", licenceNotices(metafilesIn("")));
-for (const folder of ["", "broker/", "example/", "proxy/"])
+for (const folder of ["", "broker/", "example/", "proxy/", "proxy-function/"])
   write(`${folder}bom.cdx.json`, cycloneDx(metafilesIn(folder)));
 copyFileSync("lambda/proxy/server/Dockerfile", "dist/proxy/Dockerfile");
 

@@ -66,7 +66,14 @@ test("index.cjs is the whole function in one file", async () => {
   expect((await invoke({ action: "diagnose" })).ok).toBe(true);
 });
 
-const sources = ["broker/index.mjs", "example/index.mjs", "proxy/index.mjs", "app/index.cjs", "cli/index.cjs"]
+const sources = [
+  "broker/index.mjs",
+  "example/index.mjs",
+  "proxy/index.mjs",
+  "proxy-function/index.mjs",
+  "app/index.cjs",
+  "cli/index.cjs",
+]
   .flatMap((name) => Object.entries(metafile(name).inputs))
   .filter(([file]) => /^(lambda|infra)\//.test(file));
 

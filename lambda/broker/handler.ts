@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { fingerprint } from "../core/access-token.js";
 import type { Clock } from "../core/async/clock.js";
 import { asBrokerError, toInvokeError } from "../core/errors.js";
+import { type LambdaContext, REPLY_RESERVE_MS } from "../core/lambda-context.js";
 import {
   type BrokerRequest,
   correlationIdOf,
@@ -15,14 +16,8 @@ import {
 } from "../core/protocol.js";
 import type { Broker } from "./broker.js";
 import { type CachedToken, expiresAt } from "./shared/cached-token.js";
-import { type Call, REPLY_RESERVE_MS } from "./shared/call.js";
+import type { Call } from "./shared/call.js";
 import type { Telemetry } from "./shared/telemetry.js";
-
-/** The part of Lambda's context that the broker uses. */
-export interface LambdaContext {
-  readonly awsRequestId?: string;
-  getRemainingTimeInMillis(): number;
-}
 
 export type Handler = (
   event: unknown,

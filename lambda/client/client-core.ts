@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type Clock, systemClock } from "../core/async/clock.js";
 import { Semaphore } from "../core/async/semaphore.js";
+import { withTimeout } from "../core/async/timeout.js";
 import { D1BrokerError } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
@@ -8,7 +9,8 @@ import { readSecretWith } from "../core/identity/read-secret.js";
 import { ApiCall, type ApiParts, type Progress } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
 import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
-import { ConnectionPool } from "./call/connection-pool.js";
+import { ConnectionPool, loadUndici } from "./call/connection-pool.js";
+import { getCredentials } from "./credentials/credentials.js";
 import { IdentityHolder } from "./credentials/identity-holder.js";
 import { lambdaInvoker } from "./credentials/invoke-broker.js";
 import { TokenHolder } from "./credentials/token-holder.js";
@@ -73,6 +75,15 @@ export class ClientCore {
         });
       }
     }
+  }
+
+  /** Fetches the token and the certificate, and loads the code that a call needs. It throws what a call would. */
+  async warmUp(timeoutMs: number, signal?: AbortSignal): Promise<void> {
+    const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
+    await withTimeout(this.clock, limit, (limited) =>
+      getCredentials(this.api, { correlationId: randomUUID(), signal: limited }),
+    );
+    await loadUndici();
   }
 
   closeIdle(): void {

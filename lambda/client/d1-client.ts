@@ -1,12 +1,9 @@
-import { randomUUID } from "node:crypto";
-import { withTimeout } from "../core/async/timeout.js";
 import { bindMethods } from "../core/bind-methods.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
 import { checkTimeout } from "../core/settings.js";
 import { type D1RequestInit, methodOf, prepareRequest } from "./call/api-request.js";
 import { preloadResponse, toResponse } from "./call/api-response.js";
 import { ClientCore } from "./client-core.js";
-import { getCredentials } from "./credentials/credentials.js";
 import type { D1ClientOptions } from "./options.js";
 
 /** Options of `D1Client.getToken`. */
@@ -83,21 +80,12 @@ export class D1Client {
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
   async warmUp({ timeoutMs = 5000, signal }: WarmUpOptions = {}): Promise<boolean> {
-    const { api } = this.#core;
-    const limit = {
-      timeoutMs: checkTimeout("timeoutMs", timeoutMs),
-      signal,
-      stage: "invoke",
-      service: "The broker",
-    } as const;
-    try {
-      await withTimeout(api.clock, limit, (limited) =>
-        getCredentials(api, { correlationId: randomUUID(), signal: limited }),
-      );
-      return true;
-    } catch {
-      return false;
-    }
+    // Reading `api` throws for a wrong setting, which waiting would not cure.
+    void this.#core.api;
+    return this.#core.warmUp(checkTimeout("timeoutMs", timeoutMs), signal).then(
+      () => true,
+      () => false,
+    );
   }
 
   /** Closes idle connections. A Lambda function need not call it, and the client stays usable. */

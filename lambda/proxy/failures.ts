@@ -13,8 +13,8 @@ const CLIENT_ERRORS: readonly D1ErrorCode[] = [
 export class HttpError extends D1BrokerError {
   readonly status: number;
 
-  constructor(status: 401 | 404 | 405 | 413 | 431, reason: string, fix: string) {
-    super({ code: "INVALID_REQUEST", stage: "request", reason, fix });
+  constructor(status: number, reason: string, fix?: string, code: D1ErrorCode = "INVALID_REQUEST") {
+    super({ code, stage: "request", reason, fix });
     this.status = status;
   }
 }
@@ -34,5 +34,12 @@ export function errorResponse(error: D1BrokerError, wasSent: boolean, correlatio
     ...(status === 401 && { "www-authenticate": "Bearer" }),
     ...(status === 405 && { allow: "POST" }),
   };
-  return jsonResponse(status, { ...error.toJSON(), correlationId }, headers);
+  return jsonResponse(status, JSON.stringify({ ...error.toJSON(), correlationId }), headers);
 }
+
+export const MAX_BODY_BYTES = 1024 * 1024;
+export const MAX_HEADER_BYTES = 16 * 1024;
+
+export const bodyTooLarge = () =>
+  new HttpError(413, "The body is over 1 MiB.", "Send less. D1's APIs take small JSON bodies.");
+export const headersTooLarge = () => new HttpError(431, "The headers are over 16 KiB.", "Send fewer.");

@@ -37,15 +37,15 @@ function toProxyResponse(request: ApiRequest, reply: HttpReply, tokens: readonly
   const status = reply.status === 503 ? 502 : reply.status;
   if (!read) {
     if (request.method !== "HEAD") delete headers["content-length"];
-    return { status, headers, body: null };
+    return { status, headers, body: null, d1Status: reply.status };
   }
   if (read !== reply.body) delete headers["content-encoding"];
   const body = tokens.reduce(without, read);
   headers["content-length"] = String(body.length);
-  return { status, headers, body };
+  return { status, headers, body, d1Status: reply.status };
 }
 
-/** Makes a caller's request a call of the client's, and D1's reply its answer. */
+/** Sends a caller's request to D1, and converts the reply. */
 export function forward(client: ClientCore, incoming: ProxyRequest): Promise<ProxyResponse> {
   const tokens: string[] = [];
   const onSend = ({ accessToken }: D1Token) => void tokens.push(accessToken);

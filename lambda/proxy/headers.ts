@@ -1,4 +1,6 @@
 import type { HttpHeaders } from "../core/http/connection.js";
+import { invalidRequest } from "../core/protocol.js";
+import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 
 export const ERROR_HEADER = "x-d1-proxy-error";
 export const TIMEOUT_HEADER = "x-d1-timeout-ms";
@@ -32,4 +34,11 @@ export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Reco
     if (!secrets.some((secret) => String(value).includes(secret))) passed[name] = value;
   }
   return passed;
+}
+
+/** The time that the caller has stated for the whole call, if any. */
+export function statedTimeoutMs(stated: unknown, name = TIMEOUT_HEADER): number | undefined {
+  if (stated == null) return undefined;
+  if (/^-?\d+(?:\.\d+)?$/.test(String(stated))) return Math.min(Number(stated), MAX_PROXY_CALL_MS);
+  throw invalidRequest(`${name} is not a number.`, "Give the time for the whole call, in milliseconds.");
 }

@@ -1,31 +1,33 @@
 import type { OutgoingHttpHeaders } from "node:http";
 import type { Progress } from "../client/call/api-call.js";
 
-/** A caller's request, admitted and read whole. */
+/** A caller's request, authenticated and with its body read. */
 export interface ProxyRequest {
   readonly method: string;
   /** The path with its query, as it was sent. */
   readonly target: string;
-  /** Those that may be passed on. */
+  /** The end-to-end headers, in lower case. */
   readonly headers: Readonly<Record<string, string>>;
   readonly body: Buffer;
   /** What is left of the caller's deadline, if it stated one. */
   readonly timeoutMs?: number;
   /** Aborts when the caller hangs up. */
-  readonly signal: AbortSignal;
-  readonly progress: Pick<Progress, "sends">;
+  readonly signal?: AbortSignal;
+  readonly progress: Omit<Progress, "onSend">;
 }
 
 export interface ProxyResponse {
   readonly status: number;
   readonly headers: OutgoingHttpHeaders;
   readonly body: Buffer | string | null;
+  /** D1's own status, if this is its reply. */
+  readonly d1Status?: number;
 }
 
 export type RouteHandler = (request: ProxyRequest) => Promise<ProxyResponse>;
 
-export function jsonResponse(status: number, json: unknown, headers?: OutgoingHttpHeaders): ProxyResponse {
-  const body = JSON.stringify(json);
+/** `body` is JSON text. */
+export function jsonResponse(status: number, body: string, headers?: OutgoingHttpHeaders): ProxyResponse {
   const own = {
     "content-type": "application/json",
     "content-length": Buffer.byteLength(body),

@@ -1,27 +1,27 @@
 import { isUtf8 } from "node:buffer";
 import querystring from "node:querystring";
-import { D1CardCipher } from "../card-data/index.js";
-import { ClientCore } from "../client/client-core.js";
+import { resolveUrl } from "../client/call/api-url.js";
+import { OWN_ROUTES, type RouteName } from "../core/allow-list.js";
 import { systemClock } from "../core/async/clock.js";
 import { withTimeout } from "../core/async/timeout.js";
 import type { D1ErrorStage } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
-import { MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
-import type { Variables } from "../core/settings.js";
-import { isRecord, parseJson } from "../core/untrusted-input.js";
-import { D1LoginTokens, type LoginRequest } from "../login-token/index.js";
+import { attempt, isRecord, parseJson } from "../core/untrusted-input.js";
+import type { LoginRequest } from "../login-token/index.js";
+import { assertAllowed, notAllowed } from "./allowed.js";
 import { HttpError } from "./failures.js";
 import { forward } from "./forward.js";
-import { jsonResponse, type RouteHandler } from "./messages.js";
+import { jsonResponse, type ProxyRequest, type RouteHandler } from "./messages.js";
+import { notConfigured, type Services } from "./services.js";
 
-/** For a call that states no deadline, as in the client. */
-const DEFAULT_CALL_MS = 42_000;
+export const HEALTH_PATH = "/_proxy/health";
+export const HEALTHY = jsonResponse(200, '{"status":"ok"}');
 
-/** Also where a base URL has a mistake in it: such a request holds card data in the clear, and must not go to D1. */
+/** Also matches behind a mistaken base URL: such a request holds card data in the clear, and must not go to D1. */
 const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
 
-/** Finds a request's route, and the name that the log knows it by. */
-export type Router = (method: string, path: string) => readonly [name: string, route: RouteHandler];
+/** Finds a request's handler and the name that the log knows it by, or throws. */
+export type Router = (request: Pick<ProxyRequest, "method" | "target" | "headers">) => [RouteName, RouteHandler];
 
 function readJson(body: Buffer): object {
   if (!isUtf8(body)) throw invalidRequest("The body is not UTF-8.", "Encode the JSON as UTF-8.");
@@ -30,48 +30,51 @@ function readJson(body: Buffer): object {
   throw invalidRequest("The body is not a JSON object.", "Send the fields as JSON.");
 }
 
-function jsonRoute(stage: D1ErrorStage, work: (json: object, signal: AbortSignal) => Promise<unknown>): RouteHandler {
+/** `work` returns JSON text. */
+function jsonRoute(stage: D1ErrorStage, work: (json: object, signal?: AbortSignal) => Promise<string>): RouteHandler {
   return async ({ body, timeoutMs, signal }) => {
-    const run = (limited: AbortSignal) => work(readJson(body), limited);
-    const result =
-      timeoutMs === undefined
-        ? run(signal)
-        : withTimeout(systemClock, { timeoutMs, signal, stage, service: "KMS" }, async (limited) => run(limited));
-    return jsonResponse(200, await result);
+    const run = async (limited?: AbortSignal) => work(readJson(body), limited);
+    const limit = timeoutMs === undefined ? undefined : { timeoutMs, signal, stage, service: "KMS" };
+    return jsonResponse(200, await (limit ? withTimeout(systemClock, limit, run) : run(signal)));
   };
 }
 
-/** Each part reads its settings when it is first used, so one that has none fails only its own route. */
-export function createRouter(env: Variables): Router {
-  const cipher = new D1CardCipher({ env });
-  let tokens: D1LoginTokens | undefined;
-  let client: ClientCore | undefined;
-  const d1: RouteHandler = async (request) => {
-    client ??= new ClientCore({ env, requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_CALL_MS });
-    return forward(client, request);
-  };
-  const own = new Map(
-    Object.entries({
-      encrypt: jsonRoute("request", async (json) => ({ encryptedData: await cipher.encrypt(json) })),
-      decrypt: jsonRoute("decrypt", async (json, signal) => {
-        if (isRecord(json) && typeof json.encryptedData === "string")
-          return cipher.decrypt(json.encryptedData, { signal });
-        throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
-      }),
-      "login-token": jsonRoute("sign", async (json, signal) => {
-        tokens ??= new D1LoginTokens({ env });
-        return tokens.mint(json as LoginRequest, { signal });
-      }),
+function createHandlers({ d1, encrypt, decrypt, "login-token": mint }: Services): Record<RouteName, RouteHandler> {
+  return {
+    d1: async (request) => forward(d1 ?? notConfigured("d1"), request),
+    encrypt: jsonRoute("request", async (json) =>
+      JSON.stringify({ encryptedData: await (encrypt ?? notConfigured("encrypt"))(json) }),
+    ),
+    decrypt: jsonRoute("decrypt", async (json, signal) => {
+      const { encryptedData } = isRecord(json) ? json : {};
+      if (typeof encryptedData === "string") return (decrypt ?? notConfigured("decrypt"))(encryptedData, signal);
+      throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
     }),
-  );
+    "login-token": jsonRoute("sign", async (json, signal) =>
+      JSON.stringify(await (mint ?? notConfigured("login-token"))(json as LoginRequest, { signal })),
+    ),
+  };
+}
 
-  return (method, path) => {
-    if (!OWN_PATH.test(path.includes("%") ? querystring.unescape(path) : path)) return ["d1", d1];
-    const name = path.replace(/^\/_proxy\//, "");
-    const route = own.get(name);
-    if (route && method === "POST") return [name, route];
-    if (route) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
-    const known = [...own.keys()].map((one) => `/_proxy/${one}`).join(", ");
-    throw new HttpError(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET /_proxy/health.`);
+export function createRouter(services: Services): Router {
+  const { allow, d1 } = services;
+  const handlers = createHandlers(services);
+  const ownRoutes = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
+
+  return ({ method, target, headers }) => {
+    const [path = ""] = target.split("?", 1);
+    if (!OWN_PATH.test(path.includes("%") ? querystring.unescape(path) : path)) {
+      if (!allow) return ["d1", handlers.d1];
+      const url = d1 && attempt(() => resolveUrl(d1.api.origin, target));
+      if (!url) throw notAllowed();
+      assertAllowed(allow, method, url, headers);
+      return ["d1", handlers.d1];
+    }
+    if (allow?.every(({ text }) => text !== `${method} ${path}`)) throw notAllowed();
+    const name = ownRoutes.get(path);
+    if (name && method === "POST") return [name, handlers[name]];
+    if (name) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
+    const known = [...ownRoutes.keys()].join(", ");
+    throw new HttpError(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET ${HEALTH_PATH}.`);
   };
 }

@@ -8,9 +8,11 @@ import { startStack, times } from "../support/stack.js";
 const CARD = { pan: "5555555555554444", exp: "0931", name: "Zoë" };
 const V2 = "/banking/v2/issuers/DemoBank01/cards/card-7";
 
-async function start(variables = {}) {
+/** With `brokerFault`, the proxy starts while Lambda has that fault, so it has no token yet. */
+async function start(variables = {}, brokerFault = undefined) {
   const stack = await startStack({ cardData: true });
-  return { ...stack, ...(await runProxy({ ...stack.emulator.env, ...variables })) };
+  const endFault = brokerFault && stack.emulator.injectFault("lambda", brokerFault);
+  return { ...stack, endFault, ...(await runProxy({ ...stack.emulator.env, ...variables }, { waits: !brokerFault })) };
 }
 
 const head = (path) => `GET ${path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`;
@@ -18,7 +20,6 @@ const head = (path) => `GET ${path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer
 test("a card is registered and decrypted, and the log has one line a call with none of it", async () => {
   const { send, post, entries, emulator } = await start({ D1_METRICS: "true" });
   const body = (await post("/_proxy/encrypt", CARD)).text;
-  emulator.revokeTokens();
   expect((await send(V2, { method: "PUT", body })).status).toBe(204);
   emulator.revokeTokens();
   const credentials = await send(`${V2}/credentials`, { headers: { "x-correlation-id": "mine" } });
@@ -113,21 +114,22 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
 });
 
 test("the status says whether D1 may have acted", async () => {
-  const { send, post, cardPath, emulator } = await start();
-  const hurried = { "x-d1-timeout-ms": "300" };
+  const { send, post, cardPath, emulator, endFault } = await start({}, { hang: true });
+  const short = { "x-d1-timeout-ms": "300" };
   const outcome = ({ status, json }) => [status, json?.code, json?.retryable];
   const during = async (target, fault, call) => {
     const end = emulator.injectFault(target, fault);
     return outcome(await call().finally(end));
   };
   const read = (headers) => () => send(cardPath, { headers });
-  expect(await during("lambda", { hang: true }, read(hurried))).toEqual([503, "TIMEOUT", true]);
+  expect(outcome(await read(short)())).toEqual([503, "TIMEOUT", true]);
+  endFault();
   const { json } = await send(`${V2}/credentials`);
   expect(await during("d1Api", { reset: true }, read())).toEqual([502, "D1_UNREACHABLE", false]);
-  expect(await during("d1Api", { hang: true }, read(hurried))).toEqual([504, "TIMEOUT", false]);
+  expect(await during("d1Api", { hang: true }, read(short))).toEqual([504, "TIMEOUT", false]);
   expect(await during("d1Api", { status: 700 }, read())).toEqual([502, "D1_BAD_REPLY", false]);
   expect(await during("d1Api", { status: 500 }, read())).toEqual([500, undefined, undefined]);
-  expect(await during("kms", { hang: true }, () => post("/_proxy/decrypt", json, hurried))).toEqual([
+  expect(await during("kms", { hang: true }, () => post("/_proxy/decrypt", json, short))).toEqual([
     503,
     "TIMEOUT",
     true,
@@ -139,12 +141,13 @@ test("the status says whether D1 may have acted", async () => {
 });
 
 test("no answer of D1's makes a library send the request again, or send it elsewhere", async () => {
-  const { send, cardPath, emulator } = await start();
+  const { send, cardPath, emulator, entries } = await start();
   emulator.injectFault("d1Api", { status: 503, body: "Later.", times: 1 });
   expect(await send(cardPath)).toMatchObject({ status: 502, text: "Later.", headers: { "x-d1-status": "503" } });
   emulator.injectFault("d1Api", { status: 307, headers: { location: "/other" }, times: 1 });
   const { status, headers } = await send(cardPath);
   expect([status, headers.location, headers["x-d1-location"]]).toEqual([307, undefined, "/other"]);
+  await expect.poll(() => entries[0]).toMatchObject({ status: 502, d1Status: 503 });
 });
 
 test("a call is answered although what follows it on the connection is not HTTP", async () => {
@@ -153,8 +156,7 @@ test("a call is answered although what follows it on the connection is not HTTP"
 });
 
 test("a call whose caller has hung up is not sent", async () => {
-  const { port, cardPath, emulator, entries, send } = await start();
-  const end = emulator.injectFault("lambda", { delayMs: 300 });
+  const { port, cardPath, emulator, entries, send, endFault: end } = await start({}, { delayMs: 1000 });
   const socket = connect(port, "127.0.0.1").end(head(cardPath)).resume();
   await once(socket, "close");
   await expect.poll(() => entries[0]).toMatchObject({ code: "ABORTED", sends: 0 });
@@ -174,4 +176,43 @@ test("the call past 1,024 is refused while the others wait, and callers that lea
   for (const socket of sockets) socket.destroy();
   end();
   await expect.poll(async () => (await send(cardPath)).status, { timeout: 10_000 }).toBe(200);
+});
+
+test("large bodies past the budget are refused unsent, while small ones go on", async () => {
+  const { send, cardPath, emulator } = await start();
+  const end = emulator.injectFault("d1Api", { delayMs: 3000, status: 204, times: 16 });
+  const put = (body, headers) =>
+    send(cardPath, { method: "PUT", body, headers: { connection: "keep-alive", ...headers } });
+  const large = "x".repeat(1024 * 1024);
+  const admitted = Promise.all(times(16, () => put(large)));
+  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(16);
+  const [stated, chunked, small] = await Promise.all([
+    put(large),
+    put(large, { "transfer-encoding": "chunked" }),
+    put("{}"),
+  ]);
+  expect([stated.json.code, chunked.json.code, small.status, emulator.counts.apiCalls]).toEqual([
+    "PROXY_BUSY",
+    "PROXY_BUSY",
+    404,
+    17,
+  ]);
+  await admitted;
+  end();
+  expect((await put(large)).status).toBe(404);
+});
+
+test("a large reply waits while another is unread, small ones pass, and none is lost", async () => {
+  const { port, send, cardPath, emulator, entries } = await start();
+  const body = Buffer.alloc(16 * 1024 * 1024, "x");
+  emulator.injectFault("d1Api", { status: 200, body, times: 4 });
+  const stalled = connect(port, "127.0.0.1").pause();
+  stalled.write(head(cardPath));
+  await expect.poll(() => entries.length, { timeout: 10_000 }).toBe(1);
+  expect((await send(cardPath, { headers: { "x-d1-timeout-ms": "1500" } })).status).toBe(504);
+  const waiting = Promise.all(times(2, () => send(cardPath)));
+  await expect.poll(() => emulator.counts.apiCalls).toBe(4);
+  expect((await send(cardPath)).json.state).toBe("ACTIVE");
+  stalled.destroy();
+  expect((await waiting).map(({ text }) => text.length)).toEqual([body.length, body.length]);
 });

@@ -7,7 +7,7 @@ import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { listen } from "../../infra/emulator/shared/loopback.js";
 import { CLI, runProgram } from "../support/cli.js";
-import { PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
+import { ENCRYPT_ONLY, PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
 
 const run = (env, ...args) => runProgram(process.execPath, [PROXY, ...args], { env });
@@ -27,29 +27,29 @@ test.each([
   ]);
 });
 
-test("with only a token it is healthy, and each route names its missing setting", async () => {
+test("with only one part it is healthy, and each other route names its missing setting", async () => {
   const file = join(temporaryFolder(), "token");
   writeFileSync(file, Buffer.from(`\ufeff${TOKEN}\r\n`, "utf16le"));
   const { send, post, port, child } = await runProxy(
-    { D1_PROXY_TOKEN: "", D1_PROXY_TOKEN_FILE: file },
+    { ...ENCRYPT_ONLY, D1_PROXY_TOKEN: "", D1_PROXY_TOKEN_FILE: file },
     { args: [CLI, "proxy"] },
   );
   const replies = [
     await send("/a"),
-    await post("/_proxy/encrypt", {}),
+    await post("/_proxy/login-token", {}),
     await post("/_proxy/decrypt", { encryptedData: "" }),
   ];
   expect(replies.map(({ status, json }) => `${status} ${json.reason}`)).toEqual(
-    ["D1_BROKER_FUNCTION", "D1_ENCRYPTION_KEY", "D1_DECRYPTION_KEYS"].map((name) => `503 ${name} is not set.`),
+    ["D1_BROKER_FUNCTION", "D1_LOGIN_KEYS", "D1_DECRYPTION_KEYS"].map((name) => `503 ${name} is not set.`),
   );
   expect((await run({ D1_PROXY_PORT: port }, "health")).code).toBe(0);
-  expect((await run({ D1_PROXY_PORT: port, D1_PROXY_TOKEN: TOKEN })).stderr).toContain("EADDRINUSE");
+  expect((await run({ ...ENCRYPT_ONLY, D1_PROXY_PORT: port, D1_PROXY_TOKEN: TOKEN })).stderr).toContain("EADDRINUSE");
   child.kill();
   expect([(await once(child, "exit"))[0], (await run({ D1_PROXY_PORT: port }, "health")).code]).toEqual([0, 1]);
 });
 
 test("headers that do not come are answered with 400, and an unused connection is closed without a word", async () => {
-  const { raw } = await runProxy({});
+  const { raw } = await runProxy(ENCRYPT_ONLY);
   expect(await Promise.all([raw("GET / HTTP/1.1\r\n"), raw("")])).toEqual([
     expect.stringMatching(/^HTTP\/1.1 400 .*slowly/s),
     "",
@@ -57,7 +57,7 @@ test("headers that do not come are answered with 400, and an unused connection i
 });
 
 test("it keeps an idle connection longer than callers' pools do, so that none is closed as it is used", async () => {
-  const { url } = await runProxy({});
+  const { url } = await runProxy(ENCRYPT_ONLY);
   const seconds = (await fetch(`${url}/_proxy/health`)).headers.get("keep-alive").replace("timeout=", "");
   // The JDK's HttpClient keeps one for up to 20 minutes.
   expect(Number(seconds)).toBeGreaterThan(1200);

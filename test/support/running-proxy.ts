@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { randomBytes } from "node:crypto";
+import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { request } from "node:http";
 import { connect } from "node:net";
@@ -11,15 +11,21 @@ import { onTestFinished } from "vitest";
 export const PROXY = resolve("dist/proxy/index.mjs");
 export const TOKEN = randomBytes(24).toString("hex");
 
-/** Runs the built proxy with these variables alone. `send` makes a request exactly as it is given. */
-export async function runProxy(variables, { args = [PROXY], ...options } = {}) {
+/** Runs the built proxy with these variables alone. With `waits`, it returns once the proxy has tried to fetch its token. `send` makes a request exactly as it is given. */
+export async function runProxy(variables, { args = [PROXY], waits = true, ...options } = {}) {
   const env = { D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0", ...variables };
   const child = spawn(process.execPath, args, { env, stdio: ["ignore", "pipe", "inherit"], ...options });
   onTestFinished(() => void child.kill("SIGKILL"));
   const entries = [];
-  const lines = createInterface({ input: child.stdout }).on("line", (line) => entries.push(JSON.parse(line)));
+  const lines = createInterface({ input: child.stdout });
+  const warmUp = new Promise((resolve) =>
+    lines.on("line", (line) =>
+      line.includes('fetched"') ? resolve(JSON.parse(line)) : entries.push(JSON.parse(line)),
+    ),
+  );
   await once(lines, "line");
-  const { url } = entries.shift();
+  const { url, routes } = entries.shift();
+  if (waits && routes.includes("d1")) await warmUp;
   const { port } = new URL(url);
 
   async function send(path, { method = "GET", headers = {}, body = undefined } = {}) {
@@ -38,5 +44,13 @@ export async function runProxy(variables, { args = [PROXY], ...options } = {}) {
     socket.write(bytes);
     return text(socket);
   }
-  return { child, url, port, entries, send, post, raw };
+  return { child, url, port, entries, warmUp, send, post, raw };
 }
+
+/** The least that the proxy starts with. This part needs no AWS. */
+export const ENCRYPT_ONLY = {
+  D1_ENCRYPTION_KEY: JSON.stringify({
+    kid: "thales",
+    publicKey: generateKeyPairSync("ec", { namedCurve: "P-256" }).publicKey.export({ format: "pem", type: "spki" }),
+  }),
+};

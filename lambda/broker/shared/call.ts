@@ -11,9 +11,6 @@ export interface Call {
   readonly hasFallback?: boolean;
 }
 
-/** Reserved for the reply. If Lambda's timeout killed the process, the cached token would be lost. */
-export const REPLY_RESERVE_MS = 500;
-
 /** Short enough that a 10 s invocation survives one hung call and repeats it. */
 const ATTEMPT_TIMEOUT_MS = 3000;
 

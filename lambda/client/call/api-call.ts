@@ -33,6 +33,8 @@ export interface ApiParts extends CredentialParts {
 export interface Progress {
   sends: number;
   readonly onSend?: (token: D1Token) => void;
+  /** See `HttpRequest`. */
+  readonly onReplySize?: (bytes: number, deadline: Deadline) => Promise<unknown> | undefined;
 }
 
 const MAX_SENDS = 3;
@@ -131,7 +133,8 @@ export class ApiCall {
     return outcome;
   }
 
-  async #send(credentials: Credentials, { signal, check }: Deadline): Promise<HttpReply | D1BrokerError> {
+  async #send(credentials: Credentials, deadline: Deadline): Promise<HttpReply | D1BrokerError> {
+    const { signal } = deadline;
     const { token, identity, isCandidate } = credentials;
     const { transport, clock, requestTimeoutMs } = this.#parts;
     const { url, method, headers } = this.#request;
@@ -143,8 +146,10 @@ export class ApiCall {
       body: this.#body,
       maxReplyBytes: MAX_REPLY_BYTES,
       stage: "api",
+      onReplySize: (bytes) => this.#progress.onReplySize?.(bytes, deadline),
       onSend: () => {
-        check();
+        // After a Lambda freeze, the deadline may have passed although its timer has not fired.
+        deadline.check();
         signal.throwIfAborted();
         this.#stage = "api";
         this.#mayBeCarriedOut = true;

@@ -11,7 +11,7 @@ import { MAX_IDLE_MS } from "../../core/network/idle-timeout.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
-const loadUndici = () => import("undici/lib/dispatcher/client.js");
+export const loadUndici = () => import("undici/lib/dispatcher/client.js");
 
 /**
  * Reuses connections that were in use a moment ago by the wall clock. undici's pool goes by timers, which stand still

@@ -19,6 +19,8 @@ export interface HttpRequest {
   readonly stage: D1ErrorStage;
   /** Called when the request is about to be written. From then on it may have been carried out. If this throws, nothing is written. */
   readonly onSend?: () => void;
+  /** Called with the reply's size so far. Reading pauses until a promise that it returns has settled (backpressure). */
+  readonly onReplySize?: (bytes: number) => Promise<unknown> | undefined;
 }
 
 export interface HttpReply {
@@ -116,11 +118,15 @@ export class Connection {
           onResponseData: (controller, chunk) => {
             chunks.push(chunk);
             size += chunk.length;
-            if (size <= maxReplyBytes) return;
+            if (size <= maxReplyBytes) {
+              const resume = () => controller.resume();
+              if (request.onReplySize?.(size)?.then(resume, resume)) controller.pause();
+              return;
+            }
             const reason = `D1 answered ${head.status} with more than ${maxReplyBytes / 1024} KiB.`;
             controller.abort(new D1BrokerError({ code: "D1_BAD_REPLY", stage, reason, upstreamStatus: head.status }));
           },
-          onResponseEnd: () => resolve({ ...head, body: Buffer.concat(chunks) }),
+          onResponseEnd: () => resolve({ ...head, body: Buffer.concat(chunks.splice(0)) }),
           onResponseError: (_, error) => reject(error),
         },
       );

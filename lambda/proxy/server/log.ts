@@ -1,10 +1,12 @@
-/** Lines wait this long for company: a write for each would be a tenth of what a call costs. */
+import { writeLines } from "../../core/write-lines.js";
+
+/** Lines are written in batches: a write for each would be a tenth of what a call costs. */
 const BATCH_MS = 20;
 
 let pending = "";
 
-export function flushLog(done?: () => void): void {
-  process.stdout.write(pending, done);
+export function flushLog(): void {
+  writeLines(pending);
   pending = "";
 }
 

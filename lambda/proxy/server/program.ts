@@ -1,17 +1,24 @@
 import { once } from "node:events";
 import { get, type IncomingMessage } from "node:http";
-import { sleep, systemClock } from "../../core/async/clock.js";
-import { MAX_PROXY_CALL_MS } from "../../core/proxy-contract.js";
+import type { ClientCore } from "../../client/client-core.js";
+import { systemClock } from "../../core/async/clock.js";
+import { withTimeout } from "../../core/async/timeout.js";
+import { asBrokerError } from "../../core/errors.js";
+import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../../core/proxy-contract.js";
 import { invalidSetting, type Variables } from "../../core/settings.js";
 import { errorName } from "../../core/untrusted-input.js";
-import { createRouter } from "../routes.js";
+import { createRouter, HEALTH_PATH } from "../routes.js";
+import { createServices } from "../services.js";
+import { CallerTokens } from "./caller-tokens.js";
 import { flushLog, log } from "./log.js";
-import { HEALTH_PATH, ProxyServer } from "./server.js";
-import { HOST, readPort, readToken } from "./settings.js";
+import { ProxyServer } from "./server.js";
+import { HOST, readPort } from "./settings.js";
 
 const HEALTH_TIMEOUT_MS = 3000;
 
-/** The last answers get this long to leave. */
+const TOKEN_POLL_MS = 5000;
+
+/** The last responses, and then the last log lines, get this long to be written. */
 const STOP_SLACK_MS = 1000;
 
 /** Whether the proxy of these settings is serving. */
@@ -22,12 +29,22 @@ export async function isHealthy(env: Variables): Promise<boolean> {
   return response?.resume().statusCode === 200;
 }
 
+/** Spares the first call the wait, and shows a wrong role or network at once. A failure only means that calls try again. */
+async function warmUp(client: ClientCore): Promise<void> {
+  try {
+    await client.warmUp(DEFAULT_PROXY_CALL_MS);
+    log({ message: "token and certificate fetched" });
+  } catch (error) {
+    log({ message: "token or certificate not fetched", ...asBrokerError(error, "invoke").toJSON() });
+  }
+}
+
 /** Runs the proxy until SIGTERM or SIGINT, and then until its calls have ended. The process must then exit. */
 export async function runProxy(env: Variables): Promise<void> {
   const port = readPort(env);
-  const server = new ProxyServer({ token: readToken(env), router: createRouter(env), log });
-  // A log that has gone away must not take card calls with it.
-  process.stdout.on("error", () => {});
+  const tokens = new CallerTokens(env, systemClock, log);
+  const services = createServices(env);
+  const server = new ProxyServer({ tokens, router: createRouter(services), log });
   // The listeners stay, so that a second signal cuts off no call either.
   const stopping = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
   const actual = await server.listen(port).catch((error: unknown) => {
@@ -36,10 +53,16 @@ export async function runProxy(env: Variables): Promise<void> {
       "Set D1_PROXY_PORT to a free port.",
     );
   });
-  log({ message: "listening", url: `http://${HOST}:${actual}` });
+  log({ message: "listening", url: `http://${HOST}:${actual}`, routes: services.routes });
+  flushLog();
+  if (env.D1_PROXY_TOKEN_FILE) setInterval(() => tokens.reload(), TOKEN_POLL_MS);
+  if (services.d1) void warmUp(services.d1);
 
   await stopping;
-  await Promise.race([server.stop(), sleep(systemClock, MAX_PROXY_CALL_MS + STOP_SLACK_MS)]);
+  const waitAtMost = (timeoutMs: number, work: () => Promise<unknown>) =>
+    withTimeout(systemClock, { timeoutMs, stage: "request", service: "The proxy" }, work).catch(() => {});
+  await waitAtMost(MAX_PROXY_CALL_MS + STOP_SLACK_MS, () => server.stop());
   log({ message: "stopped" });
-  await Promise.race([new Promise<void>((resolve) => flushLog(resolve)), sleep(systemClock, STOP_SLACK_MS)]);
+  flushLog();
+  await waitAtMost(STOP_SLACK_MS, () => new Promise((resolve) => process.stdout.write("", resolve)));
 }

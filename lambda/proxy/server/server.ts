@@ -1,29 +1,28 @@
-import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { type AddressInfo, Server, type Socket } from "node:net";
 import { onAbort } from "../../core/async/abort.js";
-import { CORRELATION_ID_PATTERN } from "../../core/environments.js";
-import { asBrokerError, D1BrokerError } from "../../core/errors.js";
+import type { D1BrokerError } from "../../core/errors.js";
 import { invalidRequest } from "../../core/protocol.js";
 import { errorName } from "../../core/untrusted-input.js";
-import { errorResponse, HttpError } from "../failures.js";
-import { endToEnd } from "../headers.js";
-import { jsonResponse, type ProxyResponse } from "../messages.js";
-import type { Router } from "../routes.js";
+import { headersTooLarge, MAX_HEADER_BYTES } from "../failures.js";
+import { endToEnd, statedTimeoutMs, TIMEOUT_HEADER } from "../headers.js";
+import type { ProxyResponse } from "../messages.js";
+import { ProxyCall } from "../proxy-call.js";
+import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
-import { readBody, statedTimeoutMs, tokenCheck } from "./read-request.js";
+import type { CallerTokens } from "./caller-tokens.js";
+import { limitMemory } from "./memory-limits.js";
+import { busy, readBody } from "./read-body.js";
 import { HOST } from "./settings.js";
-
-export const HEALTH_PATH = "/_proxy/health";
 
 const MAX_CALLS = 1024;
 
-/** A smaller answer fits into the socket's buffer, whether or not the caller reads. */
+/** A smaller response fits into the socket's buffer, whether or not the caller reads. */
 const UNBUFFERED_BYTES = 64 * 1024;
 
 const SERVER_OPTIONS = {
-  maxHeaderSize: 16 * 1024,
+  maxHeaderSize: MAX_HEADER_BYTES,
   headersTimeout: 5000,
   requestTimeout: 10_000,
   connectionsCheckingInterval: 1000,
@@ -33,13 +32,13 @@ const SERVER_OPTIONS = {
 };
 
 export interface ServerParts {
-  readonly token: string;
+  readonly tokens: CallerTokens;
   readonly router: Router;
   readonly log: (entry: object) => void;
 }
 
 function unreadable(name: string): D1BrokerError {
-  if (name === "HPE_HEADER_OVERFLOW") return new HttpError(431, "The headers are over 16 KiB.", "Send fewer.");
+  if (name === "HPE_HEADER_OVERFLOW") return headersTooLarge();
   // Node's own answer would be 408, after which OkHttp sends again.
   if (name === "ERR_HTTP_REQUEST_TIMEOUT") {
     return invalidRequest("The request came too slowly.", "Send its headers within 5 s, and all of it within 10 s.");
@@ -50,14 +49,10 @@ function unreadable(name: string): D1BrokerError {
   );
 }
 
-function busy(reason: string): D1BrokerError {
-  return new D1BrokerError({ code: "PROXY_BUSY", stage: "request", reason: `${reason} Nothing was sent to D1.` });
-}
-
 function write(response: ServerResponse, { status, headers, body }: ProxyResponse): void {
   const { socket } = response;
   if (socket && body && body.length > UNBUFFERED_BYTES) {
-    // A caller that has stopped reading must not keep its place, or hold up a stop.
+    // A caller that has stopped reading must not keep its memory, or hold up a stop.
     socket.setTimeout(SERVER_OPTIONS.requestTimeout);
     response.prependOnceListener("finish", () => socket.setTimeout(0));
   }
@@ -67,7 +62,7 @@ function write(response: ServerResponse, { status, headers, body }: ProxyRespons
 /** Serves the routes on loopback. Once it has passed a request on, it always answers it. */
 export class ProxyServer {
   readonly #parts: ServerParts;
-  readonly #checkToken: (request: IncomingMessage) => void;
+  readonly #leaseMemory = limitMemory();
   readonly #server = createServer(SERVER_OPTIONS, (request, response) => void this.#serve(request, response));
   #calls = 0;
   /** Set once the proxy is stopping. */
@@ -75,7 +70,6 @@ export class ProxyServer {
 
   constructor(parts: ServerParts) {
     this.#parts = parts;
-    this.#checkToken = tokenCheck(parts.token);
     const refuse = (socket: Socket, error: D1BrokerError) => {
       parts.log({ message: "refused", code: error.code, reason: error.reason });
       CallerConnection.of(socket).refuse(error);
@@ -111,65 +105,58 @@ export class ProxyServer {
     });
   }
 
-  /** Counts a call until its answer has left, or its caller has. It returns what to call when the request has been read. */
-  #admit(connection: CallerConnection, response: ServerResponse): () => void {
+  /** Counts a call, and holds its memory, until its response has been written or its caller has hung up. */
+  #admit(connection: CallerConnection, response: ServerResponse) {
     if (this.#onIdle) throw busy("The proxy is stopping.");
     if (this.#calls >= MAX_CALLS) throw busy(`The proxy has ${MAX_CALLS} calls under way.`);
     this.#calls++;
+    const memory = this.#leaseMemory();
     let hasBegun = false;
     const end = () => {
       stopListening();
       response.off("finish", end);
+      memory.release();
       if (hasBegun) connection.callEnded();
       if (--this.#calls === 0) this.#onIdle?.();
     };
     const stopListening = onAbort(connection.signal, end);
     response.on("finish", end);
-    return () => {
+    const onBodyRead = () => {
       hasBegun = true;
       connection.callBegan();
     };
+    return { memory, onBodyRead };
   }
 
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { method = "", url: target = "" } = request;
-    const [path = ""] = target.split("?", 1);
-    if (path === HEALTH_PATH && /^(?:GET|HEAD)$/.test(method) && !this.#onIdle) {
-      return write(response, jsonResponse(200, { status: "ok" }));
+    if (target.split("?", 1)[0] === HEALTH_PATH && /^(?:GET|HEAD)$/.test(method) && !this.#onIdle) {
+      return write(response, HEALTHY);
     }
-    const startMs = performance.now();
+    const call = new ProxyCall();
     const connection = CallerConnection.of(request.socket);
     const { signal } = connection;
-    const headers = endToEnd(request.headers, [this.#parts.token]) as Record<string, string>;
-    headers["x-correlation-id"] ??= randomUUID();
-    const correlationId = CORRELATION_ID_PATTERN.test(headers["x-correlation-id"])
-      ? headers["x-correlation-id"]
-      : undefined;
-    const progress = { sends: 0 };
-    let [name, failure]: [string?, object?] = [];
+    let result: ProxyResponse;
     try {
-      this.#checkToken(request);
-      const [routeName, route] = this.#parts.router(method, path);
-      name = routeName;
-      const statedMs = statedTimeoutMs(request);
+      const token = this.#parts.tokens.authenticate(request.headers.authorization);
+      const headers = endToEnd(request.headers, [token]) as Record<string, string>;
+      call.correlate(headers);
+      const [route, handle] = this.#parts.router({ method, target, headers });
+      call.route = route;
+      const statedMs = statedTimeoutMs(request.headers[TIMEOUT_HEADER]);
       signal.throwIfAborted();
-      const begin = this.#admit(connection, response);
-      const reading = readBody(request);
+      const { memory, onBodyRead } = this.#admit(connection, response);
+      const reading = readBody(request, memory);
       const body = reading instanceof Promise ? await reading : reading;
-      begin();
-      const timeoutMs = statedMs && statedMs - (performance.now() - startMs);
-      write(response, await route({ method, target, headers, body, timeoutMs, signal, progress }));
+      onBodyRead();
+      const timeoutMs = statedMs && statedMs - call.elapsedMs;
+      const progress = Object.assign(call.progress, { onReplySize: memory.reserveReply });
+      result = await handle({ method, target, headers, body, timeoutMs, signal, progress });
+      write(response, result);
     } catch (thrown) {
-      const error = thrown instanceof HttpError ? thrown : asBrokerError(thrown, "request");
-      const answer = errorResponse(error, progress.sends > 0, correlationId);
-      // The reason for a caller's mistake may name a part of its request.
-      failure = signal.aborted
-        ? { code: "ABORTED" }
-        : { code: error.code, reason: answer.status >= 500 ? error.reason : undefined };
-      if (!signal.aborted) write(response, answer);
+      result = call.fail(thrown);
+      if (!signal.aborted) write(response, result);
     }
-    const status = signal.aborted ? undefined : response.statusCode;
-    const durationMs = Math.round(performance.now() - startMs);
-    this.#parts.log({ route: name, method, status, ...failure, durationMs, sends: progress.sends, correlationId });
+    this.#parts.log(call.logEntry(method, signal.aborted ? undefined : result));
   }
 }

@@ -1,0 +1,43 @@
+import { randomUUID } from "node:crypto";
+import { CORRELATION_ID_PATTERN } from "../core/environments.js";
+import { asBrokerError } from "../core/errors.js";
+import { errorResponse, HttpError } from "./failures.js";
+import type { ProxyResponse } from "./messages.js";
+
+/** What the sidecar and the function both keep about one call: its correlation id, its progress and its log entry. */
+export class ProxyCall {
+  readonly progress = { sends: 0 };
+  route?: string;
+  readonly #startMs = performance.now();
+  #correlationId?: string;
+  #failure?: { readonly code: string; readonly reason?: string; readonly d1Status?: number };
+
+  get elapsedMs(): number {
+    return performance.now() - this.#startMs;
+  }
+
+  /** Adds a correlation id to the headers, unless the caller sent one. */
+  correlate(headers: Record<string, string>): void {
+    headers["x-correlation-id"] ??= randomUUID();
+    if (CORRELATION_ID_PATTERN.test(headers["x-correlation-id"])) this.#correlationId = headers["x-correlation-id"];
+  }
+
+  fail(thrown: unknown): ProxyResponse {
+    const error = thrown instanceof HttpError ? thrown : asBrokerError(thrown, "request");
+    this.#correlationId ??= randomUUID();
+    const response = errorResponse(error, this.progress.sends > 0, this.#correlationId);
+    const d1Status = error.stage === "api" ? error.upstreamStatus : undefined;
+    // The reason for a caller's mistake may name a part of its request.
+    this.#failure = { code: error.code, reason: response.status >= 500 ? error.reason : undefined, d1Status };
+    return response;
+  }
+
+  /** The entry holds no path, body or token. Without a response, the caller has hung up. */
+  logEntry(method: string | undefined, response: ProxyResponse | undefined): object {
+    const outcome = response
+      ? { status: response.status, d1Status: response.d1Status, ...this.#failure }
+      : { code: "ABORTED" };
+    const [durationMs, { sends }] = [Math.round(this.elapsedMs), this.progress];
+    return { route: this.route, method, ...outcome, durationMs, sends, correlationId: this.#correlationId };
+  }
+}

@@ -1,0 +1,73 @@
+import { timingSafeEqual } from "node:crypto";
+import type { Clock } from "../../core/async/clock.js";
+import { asBrokerError } from "../../core/errors.js";
+import type { Variables } from "../../core/settings.js";
+import { HttpError } from "../failures.js";
+import { MAX_TOKEN_LENGTH, readToken } from "./settings.js";
+
+/** After the token file changes, the old token is accepted for this long, so that callers can change over. */
+export const TOKEN_OVERLAP_MS = 10 * 60_000;
+
+/** No header can hold a zero byte, so the padding cannot be mistaken for a part of the token. */
+function pad(token: string, into: Buffer = Buffer.alloc(MAX_TOKEN_LENGTH + 1)): Buffer {
+  into.fill(0).write(token, "latin1");
+  return into;
+}
+
+/** The tokens that callers may send: the current one, and those that the token file held a moment ago. */
+export class CallerTokens {
+  /** The newest comes first. */
+  #accepted: { readonly token: string; readonly padded: Buffer; untilMs: number }[];
+  #lastProblem?: string;
+  readonly #given = pad("");
+  readonly #env: Variables;
+  readonly #clock: Clock;
+  readonly #log: (entry: object) => void;
+
+  constructor(env: Variables, clock: Clock, log: (entry: object) => void) {
+    const token = readToken(env);
+    this.#accepted = [{ token, padded: pad(token), untilMs: Number.POSITIVE_INFINITY }];
+    this.#env = env;
+    this.#clock = clock;
+    this.#log = log;
+  }
+
+  /** Throws unless the header has an accepted token, which it returns. The comparison takes constant time. */
+  authenticate(authorization = ""): string {
+    pad(/^bearer +(.*)$/i.exec(authorization)?.[1] ?? "", this.#given);
+    // The caller may have seen a new file before the next poll.
+    const token = this.#find() ?? (this.reload() ? this.#find() : undefined);
+    if (token) return token;
+    throw new HttpError(
+      401,
+      "The request does not have the proxy's token.",
+      "Send D1_PROXY_TOKEN as Authorization: Bearer.",
+    );
+  }
+
+  /** Reads the token again, and returns whether it has changed. A file that is missing or invalid changes nothing. */
+  reload(): boolean {
+    let token: string;
+    try {
+      token = readToken(this.#env);
+      this.#lastProblem = undefined;
+    } catch (thrown) {
+      const { reason } = asBrokerError(thrown, "settings");
+      if (reason !== this.#lastProblem) this.#log({ message: "token file ignored", reason });
+      this.#lastProblem = reason;
+      return false;
+    }
+    const [nowMs, [current]] = [this.#clock.now(), this.#accepted];
+    if (!current || token === current.token) return false;
+    current.untilMs = nowMs + TOKEN_OVERLAP_MS;
+    const older = this.#accepted.filter(({ untilMs }) => untilMs > nowMs);
+    this.#accepted = [{ token, padded: pad(token), untilMs: Number.POSITIVE_INFINITY }, ...older];
+    this.#log({ message: "token file changed", oldTokenUntil: new Date(current.untilMs).toISOString() });
+    return true;
+  }
+
+  #find(): string | undefined {
+    const nowMs = this.#clock.now();
+    return this.#accepted.find(({ padded, untilMs }) => timingSafeEqual(padded, this.#given) && untilMs > nowMs)?.token;
+  }
+}

@@ -1,0 +1,49 @@
+import { createDecryptor } from "../card-data/decryptor.js";
+import { D1CardCipher } from "../card-data/index.js";
+import { decryptionKeysOf, encryptionKeyOf } from "../card-data/options.js";
+import { ClientCore } from "../client/client-core.js";
+import { parseAllowList, ROUTE_VARIABLES, type RouteName } from "../core/allow-list.js";
+import { loginVariableNames } from "../core/login-settings.js";
+import { isAwsViaProxy } from "../core/network/proxy-agent.js";
+import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
+import { invalidSetting, type Variables } from "../core/settings.js";
+import { D1LoginTokens } from "../login-token/index.js";
+
+export type Services = ReturnType<typeof createServices>;
+
+const CONNECT: Readonly<Record<RouteName, string>> = {
+  d1: "broker.connect(proxy)",
+  encrypt: "keys.connect(proxy) with an encryptionKey",
+  decrypt: "keys.connect(proxy, { decrypt: true })",
+  "login-token": "login.connect(proxy)",
+};
+
+export function notConfigured(route: RouteName): never {
+  throw invalidSetting(`${ROUTE_VARIABLES[route]} is not set.`, `Call ${CONNECT[route]} in CDK, or set the variable.`);
+}
+
+/** Creates what the routes use. A part with none of its variables is left out. Any wrong setting throws now. */
+export function createServices(env: Variables) {
+  isAwsViaProxy(env);
+  const hasClient = env.D1_BROKER_FUNCTION || env.D1_MTLS_SECRET_ID;
+  const hasLogin = Object.values(loginVariableNames()).some((name) => env[name]);
+  const timeouts = { requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_PROXY_CALL_MS };
+  const client = hasClient ? new ClientCore({ env, ...timeouts }) : undefined;
+  const parts = {
+    d1: client?.api && client,
+    encrypt: env.D1_ENCRYPTION_KEY && encryptionKeyOf({ env }) ? new D1CardCipher({ env }).encrypt : undefined,
+    decrypt: env.D1_DECRYPTION_KEYS && decryptionKeysOf({ env }) ? createDecryptor({ env }) : undefined,
+    "login-token": hasLogin ? new D1LoginTokens({ env }).mint : undefined,
+  };
+  const routes = (Object.keys(parts) as RouteName[]).filter((route) => parts[route]);
+  if (!routes.length) {
+    throw invalidSetting(
+      `The proxy has nothing to serve: none of ${Object.values(ROUTE_VARIABLES).join(", ")} is set.`,
+      "Connect the broker or the keys to it in CDK, or set the variables from the stack's outputs.",
+    );
+  }
+  // An empty value is refused, and not read as unset: a template that lost the list must not allow everything.
+  const allow = env.D1_PROXY_ALLOW === undefined ? undefined : parseAllowList("D1_PROXY_ALLOW", env.D1_PROXY_ALLOW);
+  for (const { route } of allow ?? []) if (!parts[route]) notConfigured(route);
+  return { ...parts, routes, allow };
+}

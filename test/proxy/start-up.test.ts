@@ -1,0 +1,175 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { renameSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { join } from "node:path";
+import { build } from "esbuild";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { listen } from "../../infra/emulator/shared/loopback.js";
+import { CallerTokens, TOKEN_OVERLAP_MS } from "../../lambda/proxy/server/caller-tokens.js";
+import { runProgram } from "../support/cli.js";
+import { PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
+import { startStack, temporaryFolder } from "../support/stack.js";
+import { VirtualClock } from "../support/virtual-clock.js";
+
+test("a setting that can never work stops the start, and is named", async () => {
+  const { emulator } = await startStack({ cardData: true, loginTokens: true });
+  const wrong = [
+    ...["D1_DECRYPTION_KEYS", "D1_ENCRYPTION_KEY", "D1_LOGIN_KEYS", "D1_METRICS", "D1_AWS_VIA_HTTPS_PROXY"].map(
+      (name) => [name, "[{"],
+    ),
+    ...["D1_MTLS_SECRET_ID", "D1_BROKER_FUNCTION", "D1_LOGIN_SCOPE", "D1_PROXY_ALLOW"].map((name) => [name, ""]),
+    ["D1_DECRYPTION_KEYS", "", { D1_PROXY_ALLOW: '["POST /_proxy/decrypt"]' }],
+    ["D1_BROKER_FUNCTION", "", Object.fromEntries(Object.keys(emulator.env).map((name) => [name, ""]))],
+  ];
+  for (const [name, value, more] of wrong) {
+    const env = { ...emulator.env, ...more, D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0", [name]: value };
+    const { code, stderr } = await runProgram(process.execPath, [PROXY], { env });
+    expect([code, JSON.parse(stderr).reason]).toEqual([1, expect.stringContaining(name)]);
+  }
+});
+
+test("it fetches the token and the certificate at start, so the first call needs nothing from AWS", async () => {
+  const { emulator, cardPath } = await startStack();
+  const { send, warmUp } = await runProxy(emulator.env);
+  const { counts } = emulator;
+  expect([(await warmUp).message, (await send(cardPath)).status]).toEqual(["token and certificate fetched", 200]);
+  expect(emulator.counts).toEqual({ ...counts, apiCalls: 1 });
+});
+
+test("if that fails, it logs the cause, stays healthy, and serves once the cause is gone", async () => {
+  const { emulator, cardPath } = await startStack();
+  const end = emulator.injectFault("lambda", { errorName: "AccessDeniedException", status: 403 });
+  const { send, warmUp } = await runProxy(emulator.env);
+  expect(await warmUp).toMatchObject({ code: "BROKER_INACCESSIBLE", upstreamError: "AccessDeniedException" });
+  expect((await send("/_proxy/health")).status).toBe(200);
+  end();
+  expect((await send(cardPath)).status).toBe(200);
+});
+
+test("when AWS is unreachable and HTTPS_PROXY is set, the error names the setting that uses it", async () => {
+  const { emulator } = await startStack();
+  const closed = "http://127.0.0.1:1";
+  const { warmUp } = await runProxy({ ...emulator.env, AWS_ENDPOINT_URL: closed, HTTPS_PROXY: closed });
+  expect((await warmUp).fix).toContain("D1_AWS_VIA_HTTPS_PROXY=true");
+});
+
+describe("a pod's credentials", () => {
+  const CREDENTIALS = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
+    <AccessKeyId>id</AccessKeyId><SecretAccessKey>key</SecretAccessKey><SessionToken>token</SessionToken>
+    <Expiration>2999-01-01T00:00:00Z</Expiration></Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>`;
+
+  async function start(variables, options) {
+    const { emulator, cardPath } = await startStack({ cardData: true });
+    const { AWS_ACCESS_KEY_ID: _, AWS_SECRET_ACCESS_KEY: __, ...env } = emulator.env;
+    return { cardPath, ...(await runProxy({ ...env, HOME: temporaryFolder(), ...variables }, options)) };
+  }
+
+  async function startWithIrsa(respond, options = {}) {
+    const sts = await listen(createServer((_, response) => respond(response)));
+    onTestFinished(sts.close);
+    const file = join(temporaryFolder(), "token");
+    writeFileSync(file, "a-service-account-token");
+    const variables = {
+      AWS_ENDPOINT_URL_STS: `http://127.0.0.1:${sts.port}`,
+      AWS_WEB_IDENTITY_TOKEN_FILE: file,
+      AWS_ROLE_ARN: "arn:aws:iam::123456789012:role/pod",
+    };
+    return start(variables, options);
+  }
+
+  test("a wrong trust policy is reported as that, on the D1 route and the KMS route", async () => {
+    let allowed = 2;
+    const denial = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>No.</Message></Error></ErrorResponse>";
+    const respond = (response) => (allowed-- > 0 ? response.end(CREDENTIALS) : response.writeHead(403).end(denial));
+    const { send, post } = await startWithIrsa(respond);
+    const { json } = await send("/banking/v2/issuers/DemoBank01/cards/1/credentials");
+    const expected = {
+      retryable: false,
+      reason: expect.stringMatching(/no AWS credentials from STS.*IRSA.*AccessDenied/),
+      fix: expect.stringContaining("trust policy"),
+    };
+    expect((await post("/_proxy/decrypt", json)).json).toMatchObject(expected);
+    expect(await (await startWithIrsa(respond)).warmUp).toMatchObject(expected);
+  });
+
+  test("a Pod Identity agent that is down is named, and is worth a retry", async () => {
+    const { warmUp } = await start({ AWS_CONTAINER_CREDENTIALS_FULL_URI: "http://127.0.0.1:1/v1/credentials" });
+    expect(await warmUp).toMatchObject({
+      retryable: true,
+      reason: expect.stringContaining("Pod Identity"),
+      fix: expect.stringContaining("agent is running"),
+    });
+  });
+
+  test("requests that STS never answers are hedged, so a call with 10 s succeeds", async () => {
+    let requests = 0;
+    const { send, cardPath } = await startWithIrsa((response) => ++requests > 2 && response.end(CREDENTIALS), {
+      waits: false,
+    });
+    expect((await send(cardPath, { headers: { "x-d1-timeout-ms": "10000" } })).status).toBe(200);
+  });
+
+  test("an STS that is slow every time still gives credentials", async () => {
+    const { send, cardPath } = await startWithIrsa((response) => setTimeout(() => response.end(CREDENTIALS), 4500));
+    expect((await send(cardPath)).status).toBe(200);
+  });
+});
+
+describe("a token file that changes in place", () => {
+  const NEXT = "n".repeat(40);
+
+  function createFile() {
+    const file = join(temporaryFolder(), "token");
+    const replace = (token) => {
+      writeFileSync(`${file}.new`, token);
+      renameSync(`${file}.new`, file);
+    };
+    replace(TOKEN);
+    return { env: { D1_PROXY_TOKEN: "", D1_PROXY_TOKEN_FILE: file }, replace };
+  }
+
+  test("is followed at once, and callers with the old token go on", async () => {
+    const { emulator, cardPath } = await startStack();
+    const { env, replace } = createFile();
+    const { send } = await runProxy({ ...emulator.env, ...env });
+    const statusWith = async (token) =>
+      (await send(cardPath, { headers: { authorization: `Bearer ${token}` } })).status;
+    expect(await statusWith(NEXT)).toBe(401);
+    replace(NEXT);
+    expect([await statusWith(NEXT), await statusWith(TOKEN)]).toEqual([200, 200]);
+  });
+
+  test("ends the old token after the overlap, while a bad file ends none", () => {
+    const [{ env, replace }, clock, entries] = [createFile(), new VirtualClock(), []];
+    const tokens = new CallerTokens(env, clock, (entry) => entries.push(entry.message));
+    for (const content of [NEXT, "", ""]) {
+      replace(content);
+      tokens.reload();
+    }
+    clock.jump(TOKEN_OVERLAP_MS);
+    expect(() => tokens.authenticate(`Bearer ${TOKEN}`)).toThrow("proxy's token");
+    expect([tokens.authenticate(`Bearer ${NEXT}`), entries]).toEqual([
+      NEXT,
+      ["token file changed", "token file ignored"],
+    ]);
+  });
+});
+
+test("a log that nobody reads drops lines, and later says how many", async () => {
+  const script = `
+    import { writeLines } from "./lambda/core/write-lines.ts";
+    for (let line = 0; line < 5000; line++) writeLines(JSON.stringify({ text: "x".repeat(1000) }) + "\\n");
+    process.stdout.write("", () => writeLines("{}\\n"));`;
+  const { outputFiles } = await build({ stdin: { contents: script, resolveDir: "." }, bundle: true, write: false });
+  const child = spawn(process.execPath, ["--eval", outputFiles[0].text]);
+  await once(child.stdout, "readable");
+  await new Promise((resolve) => setTimeout(resolve, 1000));
+  const entries = (await child.stdout.toArray())
+    .join("")
+    .trim()
+    .split("\n")
+    .map((line) => JSON.parse(line));
+  const [written, { count }] = [entries.filter(({ text }) => text).length, entries.at(-2)];
+  expect([written + count, count > 0]).toEqual([5000, true]);
+});
