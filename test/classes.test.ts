@@ -32,6 +32,7 @@ test("a subclass's override, and a spy that is put on the prototype later, are s
   const spy = vi.spyOn(D1CardCipher.prototype, "decrypt").mockResolvedValue("spy");
   onTestFinished(() => spy.mockRestore());
   expect([await own.encrypt(), await own.decrypt(), await plain.decrypt("")]).toEqual(["field", "method", "spy"]);
+  expect(plain.decrypt).toHaveBeenCalledOnce();
 });
 
 test("writing a metric to a closed standard output does not end the process", async () => {

@@ -14,8 +14,8 @@ export type KeyAgreement = (keyArn: string, publicKey: Buffer, signal?: AbortSig
 export function kmsKeyAgreement(kms: Pick<KMSClient, "send"> | undefined, timeoutMs: number): KeyAgreement {
   const derive = deriveWith(kms);
   return async (keyArn, publicKey, signal) => {
-    const explain = (error: unknown) => kmsFailure("keyAgreement", keyArn, error, IF_DENIED);
-    const call = { keyArn, timeoutMs, signal, stage: "decrypt", explain } as const;
+    const toBrokerError = (error: unknown) => kmsFailure("keyAgreement", keyArn, error, IF_DENIED);
+    const call = { keyArn, timeoutMs, signal, stage: "decrypt", toBrokerError } as const;
     const secret = await callKms(call, (limited) => derive(keyArn, publicKey, limited));
     if (secret?.length === SECRET_BYTES) return secret;
     const reason = `KMS gave no P-256 shared secret for ${keyArn}.`;

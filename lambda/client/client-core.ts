@@ -6,7 +6,7 @@ import { D1BrokerError } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
-import { ApiCall, type ApiParts, type Progress } from "./call/api-call.js";
+import { ApiCall, type ApiParts, type SendObserver } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
 import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
 import { ConnectionPool, loadUndici } from "./call/connection-pool.js";
@@ -20,7 +20,7 @@ import { apiSettings, callListeners, type D1ClientOptions, tokenSettings } from 
 export interface CallAdapter<T> {
   /** For the report of a call that `prepare` refuses. */
   readonly method: unknown;
-  readonly progress: Progress;
+  readonly progress: SendObserver;
   prepare(origin: string): ApiRequest;
   finish(request: ApiRequest, reply: HttpReply): T;
 }
@@ -80,14 +80,14 @@ export class ClientCore {
   /** Fetches the token and the certificate, and loads the code that a call needs. It throws what a call would. */
   async warmUp(timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
-    await withTimeout(this.clock, limit, (limited) =>
-      getCredentials(this.api, { correlationId: randomUUID(), signal: limited }),
+    await withTimeout(this.clock, limit, (timeoutSignal) =>
+      getCredentials(this.api, { correlationId: randomUUID(), signal: timeoutSignal }),
     );
     await loadUndici();
   }
 
   closeIdle(): void {
-    this.#api?.transport.closeIdle();
+    this.#api?.pool.closeIdle();
   }
 
   #wireApi(): ApiParts {
@@ -96,7 +96,7 @@ export class ClientCore {
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
     const identities = new IdentityHolder(source, clock, this.#timeoutMs);
     const semaphore = new Semaphore(clock, maxConnections);
-    const transport = new ConnectionPool(endpoint, clock, semaphore);
-    return { ...timeouts, origin: endpoint.origin, tokens, identities, semaphore, transport, clock };
+    const pool = new ConnectionPool(endpoint, clock, semaphore);
+    return { ...timeouts, origin: endpoint.origin, tokens, identities, semaphore, pool, clock };
   }
 }

@@ -47,9 +47,11 @@ export class D1LoginTokens {
     const claims = { iss, aud, ...readLoginRequest(request, this.#settings), jti: randomUUID(), iat, exp };
 
     const { kid, keyArn } = signingKey;
-    const explain = (error: unknown) => kmsFailure("kms", keyArn, error, IF_DENIED);
+    const toBrokerError = (error: unknown) => kmsFailure("kms", keyArn, error, IF_DENIED);
     const token = await signJwt(kid, claims, (digest) =>
-      callKms({ keyArn, timeoutMs, signal, stage: "sign", explain }, (limited) => this.#sign(keyArn, digest, limited)),
+      callKms({ keyArn, timeoutMs, signal, stage: "sign", toBrokerError }, (limited) =>
+        this.#sign(keyArn, digest, limited),
+      ),
     );
     return { token, expiresAt: new Date(exp * 1000).toISOString() };
   }

@@ -1,5 +1,5 @@
 import type { OutgoingHttpHeaders } from "node:http";
-import type { Progress } from "../client/call/api-call.js";
+import type { SendObserver } from "../client/call/api-call.js";
 
 /** A caller's request, authenticated and with its body read. */
 export interface ProxyRequest {
@@ -13,7 +13,7 @@ export interface ProxyRequest {
   readonly timeoutMs?: number;
   /** Aborts when the caller hangs up. */
   readonly signal?: AbortSignal;
-  readonly progress: Omit<Progress, "onSend">;
+  readonly progress: Omit<SendObserver, "onSend">;
 }
 
 export interface ProxyResponse {

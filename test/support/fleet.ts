@@ -60,7 +60,7 @@ export async function createFleet({
     const tokens = new TokenHolder(invoke, clock, 12_000);
     const identities = new IdentityHolder(new IdentitySource(world.readSecret, "d1-mtls", clock), clock, 12_000);
     const made = { tokens, sent: [], presented: [], fetch };
-    const transport = {
+    const pool = {
       async send(identity, { path, headers, onSend }, signal) {
         const token = headers.authorization.slice("Bearer ".length);
         made.sent = [...made.sent.slice(-1), token];
@@ -81,7 +81,7 @@ export async function createFleet({
     const parts = {
       tokens,
       identities,
-      transport,
+      pool,
       semaphore: new Semaphore(clock, maxConnections),
       clock,
       requestTimeoutMs: 30_000,

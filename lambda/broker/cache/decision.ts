@@ -6,7 +6,7 @@ import { type CachedToken, requestedAtMs } from "../shared/cached-token.js";
 import type { RememberedFailure, RenewalState, TokenRejection } from "./renewal-state.js";
 
 /** What one invocation requires of the token. */
-export interface TokenDemand {
+export interface TokenRequirements {
   /** The invocation is the scheduled refresh. It fails if renewal fails, even while the cached token is still valid. */
   readonly scheduled?: boolean;
   /** Asks for renewal ahead of need, once the token has less life than this. */
@@ -29,20 +29,22 @@ const MIN_REUSE_MS = 5000;
 const FIRST_BACK_OFF_MS = 2000;
 const MAX_BACK_OFF_MS = 60_000;
 
-/** Only Retry-After reaches the maximum, so that service is back within 60 s of a fault's end even if attempts hung. */
+/**
+ * Capped at 30 s, or 60 s with Retry-After, so that service is back within 60 s of a fault's end even if attempts hung.
+ */
 function backOffMs({ error, count }: RememberedFailure): number {
   const exponentialMs = Math.min(FIRST_BACK_OFF_MS * 2 ** (count - 1), MAX_BACK_OFF_MS / 2);
   return Math.min(Math.max(exponentialMs, (error.retryAfterSeconds ?? 0) * 1000), MAX_BACK_OFF_MS);
 }
 
-function tokenTooShort(demand: TokenDemand): D1BrokerError {
-  const reason = `D1's tokens do not last long enough to leave ${(demand.minValidityMs ?? 0) / 1000} s.`;
+function tokenTooShort(required: TokenRequirements): D1BrokerError {
+  const reason = `D1's tokens do not last long enough to leave ${(required.minValidityMs ?? 0) / 1000} s.`;
   return new D1BrokerError({ code: "TOKEN_TOO_SHORT", stage: "cache", reason });
 }
 
 function renewalBlockedBy(
   { token, failure }: RenewalState,
-  demand: TokenDemand,
+  required: TokenRequirements,
   nowMs: number,
 ): D1BrokerError | undefined {
   // If the token has run out since the last failure, ignore the back-off and try once more before refusing callers.
@@ -50,43 +52,48 @@ function renewalBlockedBy(
   const backOff = failure && !tokenRanOut && secondsLeft(nowMs, failure.atMs, backOffMs(failure));
   if (failure && backOff) return amend(failure.error, { retryAfterSeconds: backOff });
 
-  const tooShort = token && demand.minValidityMs && token.lifetimeMs < demand.minValidityMs + MIN_REUSE_MS;
-  return tooShort && isFresh(token, nowMs) && !isFresh(token, nowMs, demand.minValidityMs)
-    ? tokenTooShort(demand)
+  const tooShort = token && required.minValidityMs && token.lifetimeMs < required.minValidityMs + MIN_REUSE_MS;
+  return tooShort && isFresh(token, nowMs) && !isFresh(token, nowMs, required.minValidityMs)
+    ? tokenTooShort(required)
     : undefined;
 }
 
 /** Whether this call should spend its time on replacing a token that is still fresh. */
-function shouldRenewEarly(state: RenewalState, token: CachedToken, demand: TokenDemand, nowMs: number): boolean {
+function shouldRenewEarly(
+  state: RenewalState,
+  token: CachedToken,
+  required: TokenRequirements,
+  nowMs: number,
+): boolean {
   const { failure, replacedAtMs, triedAtMs } = state;
   const coolingDown = replacedAtMs !== undefined && isWithin(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
   // A certificate trial gets a new token, which may have invalidated this one. The rate limit then does not apply.
-  const overtaken = triedAtMs !== undefined && triedAtMs > requestedAtMs(token);
-  const replace = token.rejected === true && (!coolingDown || overtaken);
-  const due = demand.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, demand.renewBeforeMs);
+  const mayBeRevokedByTrial = triedAtMs !== undefined && triedAtMs > requestedAtMs(token);
+  const replace = token.rejected === true && (!coolingDown || mayBeRevokedByTrial);
+  const due = required.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, required.renewBeforeMs);
   // While renewal is failing, a caller for whom the token works does not wait for another try.
-  const isUnaffected = !demand.scheduled && demand.rejection?.sha256 !== token.sha256;
+  const isUnaffected = !required.scheduled && required.rejection?.sha256 !== token.sha256;
   return (replace || due) && !(failure && isUnaffected);
 }
 
 /** What to do for a call, from one reading of the clock. */
-export function decide(state: RenewalState, demand: TokenDemand, nowMs: number): Decision {
+export function decide(state: RenewalState, required: TokenRequirements, nowMs: number): Decision {
   const { token } = state;
-  if (token && isFresh(token, nowMs, demand.minValidityMs) && !shouldRenewEarly(state, token, demand, nowMs)) {
+  if (token && isFresh(token, nowMs, required.minValidityMs) && !shouldRenewEarly(state, token, required, nowMs)) {
     return { action: "serve", token };
   }
-  const fallback = token && isUsable(token, nowMs, demand.minValidityMs) ? token : undefined;
-  const error = renewalBlockedBy(state, demand, nowMs);
+  const fallback = token && isUsable(token, nowMs, required.minValidityMs) ? token : undefined;
+  const error = renewalBlockedBy(state, required, nowMs);
   if (!error) return { action: "renew", fallback };
-  return fallback && !demand.scheduled
+  return fallback && !required.scheduled
     ? { action: "serve", token: fallback, afterFailure: true }
     : { action: "refuse", error };
 }
 
 /** Decides again after a renewal attempt. An invocation renews only once. */
-export function decideAfterRenewal(state: RenewalState, demand: TokenDemand, nowMs: number): FinalDecision {
-  const decision = decide(state, demand, nowMs);
+export function decideAfterRenewal(state: RenewalState, required: TokenRequirements, nowMs: number): FinalDecision {
+  const decision = decide(state, required, nowMs);
   if (decision.action !== "renew") return decision;
   if (decision.fallback) return { action: "serve", token: decision.fallback };
-  return { action: "refuse", error: state.failure?.error ?? tokenTooShort(demand) };
+  return { action: "refuse", error: state.failure?.error ?? tokenTooShort(required) };
 }

@@ -14,7 +14,7 @@ export interface RenewalState {
   readonly failure?: RememberedFailure;
   /** When a rejected token was last replaced. */
   readonly replacedAtMs?: number;
-  /** When a certificate was last tried, for which D1 may have issued a token that nobody holds. */
+  /** When the last certificate trial ran. D1 may have issued a token for it that was not cached. */
   readonly triedAtMs?: number;
 }
 
@@ -48,10 +48,10 @@ export function merge(a: RenewalState, b: RenewalState): RenewalState {
   // If both have the same token, keep the copy that is marked as rejected.
   const token = b.token?.rejected ? later(b.token, a.token, requestedAtMs) : later(a.token, b.token, requestedAtMs);
   const failure = later(a.failure, b.failure, (failed) => failed.atMs);
-  const overtaken = token && failure && requestedAtMs(token) >= failure.atMs;
+  const failureIsObsolete = token && failure && requestedAtMs(token) >= failure.atMs;
   return {
     token,
-    failure: overtaken ? undefined : failure,
+    failure: failureIsObsolete ? undefined : failure,
     replacedAtMs: later(a.replacedAtMs, b.replacedAtMs, Number),
     triedAtMs: later(a.triedAtMs, b.triedAtMs, Number),
   };

@@ -7,7 +7,7 @@ import { minValidityMs, type TokenRequest } from "../../core/protocol.js";
 import type { CachedToken } from "../shared/cached-token.js";
 import { type Call, withFallbackDeadline } from "../shared/call.js";
 import type { Telemetry } from "../shared/telemetry.js";
-import { type Decision, decide, decideAfterRenewal, type FinalDecision, type TokenDemand } from "./decision.js";
+import { type Decision, decide, decideAfterRenewal, type FinalDecision, type TokenRequirements } from "./decision.js";
 import { merge, type RenewalState, withFailure, withRejection, withToken } from "./renewal-state.js";
 import type { SharedCache } from "./table/shared-cache.js";
 
@@ -22,7 +22,7 @@ export interface CacheParts {
 /** `renewed` is true if this invocation got a token from D1. */
 type Outcome = FinalDecision & { readonly renewed?: boolean };
 
-function forCall(error: D1BrokerError, { correlationId }: Call): D1BrokerError {
+function withCorrelationId(error: D1BrokerError, { correlationId }: Call): D1BrokerError {
   if (!error.correlationId || error.correlationId === correlationId) return error;
   const reason = `${error.reason} This is remembered from the request with correlation id ${error.correlationId}.`;
   return amend(error, { reason, correlationId });
@@ -45,7 +45,7 @@ export class TokenCache {
   async get(request: TokenRequest, call: Call): Promise<CachedToken> {
     const { clock, telemetry, renewBeforeMs } = this.#parts;
     const sha256 = request.rejectedTokenSha256;
-    const demand = {
+    const required = {
       minValidityMs: minValidityMs(request),
       renewBeforeMs: request.renewAhead ? renewBeforeMs : undefined,
       rejection: sha256 ? { sha256, atMs: clock.now() } : undefined,
@@ -55,8 +55,8 @@ export class TokenCache {
       telemetry.log("warn", "token reported rejected", call, { token: fingerprint({ sha256 }) });
     }
 
-    const outcome = await this.#satisfy(demand, call);
-    if (outcome.action === "refuse") throw forCall(outcome.error, call);
+    const outcome = await this.#getOrRenew(required, call);
+    if (outcome.action === "refuse") throw withCorrelationId(outcome.error, call);
     const { token, afterFailure, renewed } = outcome;
     if (afterFailure) {
       telemetry.metric("ServedAfterFailure");
@@ -67,8 +67,8 @@ export class TokenCache {
 
   /** Renews ahead of need. It throws if renewal is due and fails, even while callers still get the cached token. */
   async refresh(call: Call): Promise<{ token: CachedToken; renewed: boolean }> {
-    const outcome = await this.#satisfy({ scheduled: true, renewBeforeMs: this.#parts.renewBeforeMs }, call);
-    if (outcome.action === "refuse") throw forCall(outcome.error, call);
+    const outcome = await this.#getOrRenew({ scheduled: true, renewBeforeMs: this.#parts.renewBeforeMs }, call);
+    if (outcome.action === "refuse") throw withCorrelationId(outcome.error, call);
     return { token: outcome.token, renewed: outcome.renewed ?? false };
   }
 
@@ -90,47 +90,47 @@ export class TokenCache {
     await this.#parts.shared?.publish(this.#state, call);
   }
 
-  async #satisfy(demand: TokenDemand, call: Call): Promise<Outcome> {
+  async #getOrRenew(required: TokenRequirements, call: Call): Promise<Outcome> {
     const { clock, shared } = this.#parts;
     for (;;) {
-      this.#state = withRejection(this.#state, demand.rejection);
-      const decision = decide(this.#state, demand, clock.now());
-      // A report may be about a token that only the table has.
-      if (decision.action === "serve" && !decision.afterFailure && !(shared && demand.rejection)) return decision;
-      let isOwn = false;
+      this.#state = withRejection(this.#state, required.rejection);
+      const decision = decide(this.#state, required, clock.now());
+      // A 401 report may name a newer token in the table, so it is not answered from memory alone.
+      if (decision.action === "serve" && !decision.afterFailure && !(shared && required.rejection)) return decision;
+      let isLeader = false;
       const outcome = await this.#renewals.run("token", () => {
-        isOwn = true;
-        return this.#renewOrWait(decision, demand, call);
+        isLeader = true;
+        return this.#renewOrWait(decision, required, call);
       });
-      // Another invocation's outcome was for its own demand, so decide again from the new state.
-      if (isOwn) return outcome;
+      // Another invocation's outcome was for its own requirements, so decide again from the new state.
+      if (isLeader) return outcome;
     }
   }
 
-  async #renewOrWait(local: Decision, demand: TokenDemand, call: Call): Promise<Outcome> {
+  async #renewOrWait(local: Decision, required: TokenRequirements, call: Call): Promise<Outcome> {
     const { clock, shared } = this.#parts;
     // A caller that reports a 401 cannot use the fallback, so it gets the full deadline.
-    const limited = demand.rejection ? call : this.#limit(local, demand, call);
-    const fleet = await shared?.decideOrWait(this.#state, demand, limited);
-    if (fleet) this.#state = merge(this.#state, fleet.state);
-    const decision = fleet?.decision ?? local;
+    const shortened = required.rejection ? call : this.#shortenDeadline(local, required, call);
+    const fromTable = await shared?.decideOrWait(this.#state, required, shortened);
+    if (fromTable) this.#state = merge(this.#state, fromTable.state);
+    const decision = fromTable?.decision ?? local;
     if (decision.action !== "renew") return decision;
 
-    const renewed = await this.#renew(this.#limit(decision, demand, limited), call);
-    return { ...decideAfterRenewal(this.#state, demand, clock.now()), renewed };
+    const renewed = await this.#renew(this.#shortenDeadline(decision, required, shortened), call);
+    return { ...decideAfterRenewal(this.#state, required, clock.now()), renewed };
   }
 
   /** Shortens the deadline if the fallback token will still be usable at the end of it. */
-  #limit(decision: Decision, demand: TokenDemand, call: Call): Call {
+  #shortenDeadline(decision: Decision, required: TokenRequirements, call: Call): Call {
     const shortened = withFallbackDeadline(call, this.#parts.clock.now());
     const fallback = decision.action === "renew" ? decision.fallback : undefined;
-    return fallback && isUsable(fallback, shortened.deadlineMs, demand.minValidityMs) ? shortened : call;
+    return fallback && isUsable(fallback, shortened.deadlineMs, required.minValidityMs) ? shortened : call;
   }
 
-  async #renew(limited: Call, call: Call): Promise<boolean> {
+  async #renew(shortened: Call, call: Call): Promise<boolean> {
     const { issue, clock, telemetry, shared } = this.#parts;
     try {
-      await this.store(await issue(limited, this.#state.token?.secretVersionId), call);
+      await this.store(await issue(shortened, this.#state.token?.secretVersionId), call);
       return true;
     } catch (thrown) {
       const error = asBrokerError(thrown, "exchange", call.correlationId);

@@ -13,13 +13,13 @@ export interface ChosenIdentity {
   readonly fallbackReason?: D1BrokerError;
 }
 
-/** The secret was read, and its content is the trouble. Another version may then be better. */
+/** The secret was read, but its content is invalid. Another version may then work. */
 function isBadContent({ code, upstreamStatus }: D1BrokerError): boolean {
   const unusable = code === "IDENTITY_INVALID" || code === "IDENTITY_MISSING" || code === "CERTIFICATE_NOT_CURRENT";
   return unusable && upstreamStatus === undefined;
 }
 
-/** Which version of the secret to present. "Good" means that D1 has issued a token to it, not that it parses. */
+/** Chooses the version of the secret to present. A version is "accepted" once D1 has issued a token to it. */
 export class Certificates {
   readonly source: IdentitySource;
   /** The identity that D1 last issued a token to. */

@@ -11,7 +11,7 @@ import type { BrokerParts } from "./parts.js";
 import { exchangeRetryPolicy, isKeyFailure, MIN_ATTEMPT_MS } from "./retry-policy.js";
 import { readToken } from "./token-reply.js";
 
-/** One attempt at the main job: sign an assertion with KMS, and exchange it with D1. */
+/** One attempt: sign an assertion with KMS, and exchange it with D1. */
 async function exchangeOnce(parts: BrokerParts, call: Call, key: KeySetting, loading: Promise<Identity>) {
   const { clock } = parts;
   const startMs = clock.now();

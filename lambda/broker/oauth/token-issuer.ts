@@ -11,21 +11,21 @@ import { MIN_ATTEMPT_MS } from "./retry-policy.js";
 /**
  * D1 may reject a certificate with the same status as a bad assertion, so one that it has never accepted is suspect.
  */
-function mayBeCertificate(error: D1BrokerError, wasAccepted: boolean): boolean {
+function mayBeCertificateError(error: D1BrokerError, wasAccepted: boolean): boolean {
   if (rejectionInError(error)) return true;
   return error.code === "D1_REFUSED" && (!wasAccepted || error.upstreamStatus === 403);
 }
 
-async function exchangeWith(parts: BrokerParts, call: Call, choosing: Promise<ChosenIdentity>): Promise<CachedToken> {
+async function exchangeWith(parts: BrokerParts, call: Call, choice: Promise<ChosenIdentity>): Promise<CachedToken> {
   const { certificates, clock, telemetry } = parts;
   const publishDaysLeft = ({ leaf }: Identity) =>
     telemetry.metric("CertificateDaysLeft", summarise(leaf, clock.now()).daysLeft);
-  const loading = choosing.then(({ identity, fallbackReason }) => {
+  const loading = choice.then(({ identity, fallbackReason }) => {
     if (!fallbackReason) publishDaysLeft(identity);
     return identity;
   });
   const token = await exchangeWithAnyKey(parts, call, loading);
-  const { identity, fallbackReason } = await choosing;
+  const { identity, fallbackReason } = await choice;
   certificates.accepted = identity;
   if (fallbackReason) {
     // A fallback's expiry is published only once it has obtained a token.
@@ -40,17 +40,17 @@ async function exchangeWith(parts: BrokerParts, call: Call, choosing: Promise<Ch
 /** Gets a new token from D1: with the secret's current version, or else with one that D1 still accepts. */
 export async function issueToken(parts: BrokerParts, call: Call, lastVersionId?: string): Promise<CachedToken> {
   const { certificates, clock } = parts;
-  const choosing = certificates.preferred(call, lastVersionId);
-  let refusal: D1BrokerError;
+  const choice = certificates.preferred(call, lastVersionId);
+  let firstError: D1BrokerError;
   try {
-    return await exchangeWith(parts, call, choosing);
+    return await exchangeWith(parts, call, choice);
   } catch (thrown) {
-    refusal = asBrokerError(thrown, "exchange");
+    firstError = asBrokerError(thrown, "exchange");
   }
-  const first = await choosing;
-  if (!mayBeCertificate(refusal, first.identity === certificates.accepted)) throw refusal;
+  const first = await choice;
+  if (!mayBeCertificateError(firstError, first.identity === certificates.accepted)) throw firstError;
 
-  const fallbackReason = first.fallbackReason ?? refusal;
+  const fallbackReason = first.fallbackReason ?? firstError;
   const tried = new Set([first.identity.versionId]);
   for await (const identity of certificates.fallbacks(call, lastVersionId)) {
     if (call.deadlineMs - clock.now() < MIN_ATTEMPT_MS) break;
@@ -60,7 +60,7 @@ export async function issueToken(parts: BrokerParts, call: Call, lastVersionId?:
       return await exchangeWith(parts, call, Promise.resolve({ identity, fallbackReason }));
     } catch (thrown) {
       const error = asBrokerError(thrown, "exchange");
-      if (!mayBeCertificate(error, false)) throw error;
+      if (!mayBeCertificateError(error, false)) throw error;
     }
   }
   throw fallbackReason;

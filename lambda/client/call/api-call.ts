@@ -22,7 +22,7 @@ import type { ConnectionPool } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
   readonly origin: string;
-  readonly transport: ConnectionPool;
+  readonly pool: ConnectionPool;
   readonly semaphore: Semaphore;
   readonly clock: Clock;
   readonly requestTimeoutMs: number;
@@ -30,7 +30,7 @@ export interface ApiParts extends CredentialParts {
 }
 
 /** Lets the caller observe each request that is sent to D1. */
-export interface Progress {
+export interface SendObserver {
   sends: number;
   readonly onSend?: (token: D1Token) => void;
   /** See `HttpRequest`. */
@@ -41,10 +41,8 @@ const MAX_SENDS = 3;
 
 const QUEUE_FIX = "Check whether D1 is slow. If it is not, make fewer calls at once or raise maxConnections.";
 
-/**
- * A replacement that the broker had cached may have been revoked along with the first token, so it gets one more try.
- */
-function predates(token: D1Token, startMs: number): boolean {
+/** Whether the broker had cached a token before the call began. */
+function wasIssuedBefore(token: D1Token, startMs: number): boolean {
   return issuedAtMs(token) < startMs - CLOCK_TOLERANCE_MS;
 }
 
@@ -52,7 +50,7 @@ function predates(token: D1Token, startMs: number): boolean {
 export class ApiCall {
   readonly #parts: ApiParts;
   readonly #request: ApiRequest;
-  readonly #progress: Progress;
+  readonly #progress: SendObserver;
   #body: HttpRequest["body"];
   #stage: D1ErrorStage = "request";
   #mayBeCarriedOut = false;
@@ -63,7 +61,7 @@ export class ApiCall {
   #prefetch?: TokenPrefetch;
   #isQueued = false;
 
-  constructor(parts: ApiParts, request: ApiRequest, progress: Progress) {
+  constructor(parts: ApiParts, request: ApiRequest, progress: SendObserver) {
     this.#parts = parts;
     this.#request = request;
     this.#progress = progress;
@@ -73,7 +71,7 @@ export class ApiCall {
     const { clock, callTimeoutMs } = this.#parts;
     const { signal, callTimeoutMs: timeoutMs = callTimeoutMs } = this.#request;
     const deadlineMs = clock.now() + timeoutMs;
-    const onTimeout = () => {
+    const createTimeoutError = () => {
       const time = `within its ${Math.max(Math.round(timeoutMs), 0)} ms`;
       const fields = this.#isQueued
         ? { reason: `No connection became free for the call ${time}.`, fix: QUEUE_FIX }
@@ -81,7 +79,7 @@ export class ApiCall {
       return new D1BrokerError({ code: "TIMEOUT", stage: this.#stage, ...fields });
     };
     try {
-      const limit = { timeoutMs, signal, onTimeout, stage: "api", service: "D1" } as const;
+      const limit = { timeoutMs, signal, createTimeoutError, stage: "api", service: "D1" } as const;
       return await withTimeout(clock, limit, (_, deadline) => this.#sendWithPermit(deadline));
     } catch (thrown) {
       signal?.throwIfAborted();
@@ -107,9 +105,9 @@ export class ApiCall {
     return this.#parts.semaphore.run(deadline, async (queued) => {
       this.#isQueued = false;
       // The calls ahead in the queue may have replaced the token or the certificate.
-      const isStale = queued && !credentials.isCandidate;
+      const mayBeStale = queued && !credentials.isCandidate;
       return this.#sendWithRecovery(
-        isStale ? await getCredentials(this.#parts, context) : credentials,
+        mayBeStale ? await getCredentials(this.#parts, context) : credentials,
         context,
         deadline,
       );
@@ -123,10 +121,11 @@ export class ApiCall {
 
     let credentials = first;
     let outcome = await this.#send(credentials, deadline);
-    for (let sends = 1; sends === 1 || (sends < MAX_SENDS && predates(credentials.token, startMs)); sends++) {
-      const better = await this.#recover(outcome, credentials, context);
-      if (!better || !this.#canResend()) break;
-      credentials = better;
+    // Resend once after recovery. A replacement that predates the call may have been revoked too, so it gets one more.
+    for (let sends = 1; sends === 1 || (sends < MAX_SENDS && wasIssuedBefore(credentials.token, startMs)); sends++) {
+      const replacement = await this.#recover(outcome, credentials, context);
+      if (!replacement || !this.#canResend()) break;
+      credentials = replacement;
       outcome = await this.#send(credentials, deadline);
     }
     if (outcome instanceof D1BrokerError) throw outcome;
@@ -136,7 +135,7 @@ export class ApiCall {
   async #send(credentials: Credentials, deadline: Deadline): Promise<HttpReply | D1BrokerError> {
     const { signal } = deadline;
     const { token, identity, isCandidate } = credentials;
-    const { transport, clock, requestTimeoutMs } = this.#parts;
+    const { pool, clock, requestTimeoutMs } = this.#parts;
     const { url, method, headers } = this.#request;
     this.#stage = "connect";
     const outgoing: HttpRequest = {
@@ -149,7 +148,7 @@ export class ApiCall {
       onReplySize: (bytes) => this.#progress.onReplySize?.(bytes, deadline),
       onSend: () => {
         // After a Lambda freeze, the deadline may have passed although its timer has not fired.
-        deadline.check();
+        deadline.expireIfOverdue();
         signal.throwIfAborted();
         this.#stage = "api";
         this.#mayBeCarriedOut = true;
@@ -159,7 +158,7 @@ export class ApiCall {
     };
     const limit = { timeoutMs: requestTimeoutMs, signal, stage: "api", service: "D1" } as const;
     try {
-      const reply = await withTimeout(clock, limit, (limited) => transport.send(identity, outgoing, limited));
+      const reply = await withTimeout(clock, limit, (timeoutSignal) => pool.send(identity, outgoing, timeoutSignal));
       if (reply.status === 401 || rejectionInReply(reply) === "certain") this.#mayBeCarriedOut = false;
       else this.#finalReply = reply;
       if (isCandidate && confirmsCertificate(reply)) this.#parts.identities.confirmCandidate(credentials);

@@ -29,7 +29,7 @@ export interface ApiRequest {
 }
 
 /** These belong to the connection. `host` would also change the name that the server's certificate is checked for. */
-const OWN_HEADERS = new Set([
+const CONNECTION_HEADERS = new Set([
   "host",
   "connection",
   "keep-alive",
@@ -78,24 +78,25 @@ type Content = Pick<ApiRequest, "method" | "headers" | "readBody">;
 function readContent(url: URL, base: Request | undefined, init: RequestInit): Content {
   // Members are read one by one: those of a Request are getters, which a spread would not copy.
   const { method = base?.method, headers = base?.headers, body } = init;
-  const owner = [init, base].find((one) => one?.body != null);
-  if (method === undefined && headers === undefined && !owner) return { method: "GET", headers: {} };
+  const bodySource = [init, base].find((one) => one?.body != null);
+  if (method === undefined && headers === undefined && !bodySource) return { method: "GET", headers: {} };
 
   // Not every framework's Request refuses these.
   if (FORBIDDEN_METHOD.test(method ?? "")) throw new TypeError("The method is forbidden.");
 
   // An empty placeholder makes `Request` apply its rules for a body, and adds no content type.
-  const own = isRequest(owner) || isStream(body) ? new Uint8Array() : body;
-  const request = new Request(url, { method, headers, body: own });
+  const placeholder = isRequest(bodySource) || isStream(body) ? new Uint8Array() : body;
+  const request = new Request(url, { method, headers, body: placeholder });
   const type = typeof body === "string" ? { "content-type": "text/plain;charset=UTF-8" } : undefined;
   const content = { method: request.method, headers: { ...type, ...Object.fromEntries(request.headers) } };
   if (typeof body === "string") return { ...content, readBody: async () => Buffer.from(body) };
-  if (!owner) return content;
-  if (isRequest(owner) ? owner.bodyUsed : isRecord(body) && body.locked) throw new TypeError("The body is in use.");
-  if (!isRequest(owner) && isStream(body)) {
+  if (!bodySource) return content;
+  if (isRequest(bodySource) ? bodySource.bodyUsed : isRecord(body) && body.locked)
+    throw new TypeError("The body is in use.");
+  if (!isRequest(bodySource) && isStream(body)) {
     return { ...content, readBody: async () => Readable.from(body, { objectMode: false }) };
   }
-  const source = isRequest(owner) ? owner : request;
+  const source = isRequest(bodySource) ? bodySource : request;
   return { ...content, readBody: async () => new Uint8Array(await source.arrayBuffer().catch(invalidForFetch)) };
 }
 
@@ -108,7 +109,7 @@ function checkCallTimeout(value: unknown): number | undefined {
 /** The headers that go to D1, from a caller's in lower case. */
 export function checkHeaders(given: ApiRequest["headers"]): Pick<ApiRequest, "headers" | "correlationId"> {
   const headers: Record<string, string> = { accept: "*/*" };
-  for (const [name, value] of Object.entries(given)) if (!OWN_HEADERS.has(name)) headers[name] = value;
+  for (const [name, value] of Object.entries(given)) if (!CONNECTION_HEADERS.has(name)) headers[name] = value;
   const correlationId = headers["x-correlation-id"] ?? randomUUID();
   if (!CORRELATION_ID_PATTERN.test(correlationId)) {
     throw invalidRequest("x-correlation-id must be 1 to 64 letters, digits, '_' or '-'.");

@@ -1,5 +1,5 @@
 import { Readable } from "node:stream";
-import { type Clock, isWithin } from "../../core/async/clock.js";
+import { type Clock, isWithin, watchForFreeze } from "../../core/async/clock.js";
 import { hedge, MAX_HEDGES } from "../../core/async/hedge.js";
 import type { Semaphore } from "../../core/async/semaphore.js";
 import { deferLoad } from "../../core/aws/deferred-load.js";
@@ -55,7 +55,7 @@ export class ConnectionPool {
   }
 
   /** Closes the connections that cannot be used, and says whether any is left. */
-  #hasIdle(identity: Identity): boolean {
+  #evictAndCheckIdle(identity: Identity): boolean {
     const nowMs = this.#clock.now();
     this.#idle = this.#idle.filter(({ connection, sinceMs }) => {
       const usable = connection.identity === identity && connection.isOpen && isWithin(nowMs, sinceMs, MAX_IDLE_MS);
@@ -66,17 +66,17 @@ export class ConnectionPool {
   }
 
   #takeIdle(identity: Identity): Connection | undefined {
-    return this.#hasIdle(identity) ? this.#idle.pop()?.connection : undefined;
+    return this.#evictAndCheckIdle(identity) ? this.#idle.pop()?.connection : undefined;
   }
 
   /**
-   * A hedge may take an idle connection at any time. It opens new ones only if D1 has gone quiet, and only one call at a
+   * A hedge may take an idle connection at any time. It opens new ones only if D1 has not answered lately, and only one call at a
    * time may do so, so that a slow server does not get three times the load.
    */
   #acquireHedgeBudget(identity: Identity): (() => void) | undefined {
-    if (this.#hasIdle(identity)) return () => {};
-    const repliesAreComing = isWithin(this.#clock.now(), this.#answeredAtMs, HANDSHAKE_HEDGE_DELAY_MS);
-    const release = repliesAreComing || this.#isHedging ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
+    if (this.#evictAndCheckIdle(identity)) return () => {};
+    const answeredRecently = isWithin(this.#clock.now(), this.#answeredAtMs, HANDSHAKE_HEDGE_DELAY_MS);
+    const release = answeredRecently || this.#isHedging ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
     if (!release) return undefined;
     this.#isHedging = true;
     return () => {
@@ -91,9 +91,9 @@ export class ConnectionPool {
     const limit = { timeoutMs: CONNECT_TIMEOUT_MS, hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, acquireHedgeBudget, signal };
     let attempts = 0;
     const open = () =>
-      hedge(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (limited) => {
+      hedge(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (timeoutSignal) => {
         attempts++;
-        return this.#takeIdle(identity) ?? Connection.open(Client, this.#endpoint, identity, limited);
+        return this.#takeIdle(identity) ?? Connection.open(Client, this.#endpoint, identity, timeoutSignal);
       });
     try {
       return await open();
@@ -105,11 +105,12 @@ export class ConnectionPool {
   }
 
   async #sendOn(connection: Connection, request: HttpRequest, signal: AbortSignal): Promise<HttpReply> {
-    // The idle time counts from here, because the reply may lie unread through a freeze.
-    const sinceMs = this.#clock.now();
-    const reply = await connection.send(request, signal);
+    const wasFrozen = watchForFreeze(this.#clock);
+    const reply = await connection.send(request, signal).finally(wasFrozen);
     this.#answeredAtMs = this.#clock.now();
-    this.#idle.push({ connection, sinceMs });
+    // A reply that lay unread through a freeze does not show that its connection is still alive.
+    if (wasFrozen()) connection.close();
+    else this.#idle.push({ connection, sinceMs: this.#answeredAtMs });
     return reply;
   }
 }

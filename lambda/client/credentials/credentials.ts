@@ -43,11 +43,11 @@ export async function recoverFrom401(parts: CredentialParts, used: Credentials, 
   context.onStage?.("invoke");
   const token = await tokens.replace(used.token, context.correlationId, context.signal);
   context.onStage?.("secret");
-  const named = token.secretVersionId;
+  const tokenVersionId = token.secretVersionId;
   const isNew = token.accessToken !== used.token.accessToken;
-  if (!named || (!isNew && named !== used.identity.versionId)) {
+  if (!tokenVersionId || (!isNew && tokenVersionId !== used.identity.versionId)) {
     const other = await identities.findAlternative({ ...used, token }, context.signal);
-    if (other && (!named || other.versionId === named)) return identities.remember(token, other);
+    if (other && (!tokenVersionId || other.versionId === tokenVersionId)) return identities.cacheIdentity(token, other);
   }
   return isNew ? identities.credentialsFor(token, context.signal) : undefined;
 }
@@ -60,11 +60,12 @@ export async function recoverFromCertificateError(
   context: CallContext,
 ) {
   const { tokens, identities } = parts;
-  const named = used.token.secretVersionId;
+  const tokenVersionId = used.token.secretVersionId;
   const other = await identities.findAlternative(used, context.signal);
   if (!other) return undefined;
-  const remembered = !named || other.versionId === named ? identities.remember(used.token, other) : undefined;
-  if (!named) return remembered;
+  const remembered =
+    !tokenVersionId || other.versionId === tokenVersionId ? identities.cacheIdentity(used.token, other) : undefined;
+  if (!tokenVersionId) return remembered;
 
   // Ask the broker first: it tests certificates with a token exchange, which has no effect on any card.
   const token = await tokens.replace(used.token, context.correlationId, context.signal);

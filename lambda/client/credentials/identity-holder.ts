@@ -58,10 +58,10 @@ export class IdentityHolder {
     const { ifUnreadable: fallback } = decision;
     const current = () => prefetched ?? this.#read(undefined, Boolean(fallback), signal);
     try {
-      if (!token.secretVersionId) return this.remember(token, await current());
+      if (!token.secretVersionId) return this.cacheIdentity(token, await current());
       // The prefetch probably returns this version, and then no second read is needed.
       await prefetched?.catch(() => {});
-      return this.remember(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
+      return this.cacheIdentity(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
     } catch (error) {
       signal?.throwIfAborted();
       if (!fallback && !token.secretVersionId) throw error;
@@ -72,7 +72,7 @@ export class IdentityHolder {
   }
 
   /** Caches the version that a token names, or the current one if it names none. */
-  remember(token: D1Token, identity: Identity): Credentials {
+  cacheIdentity(token: D1Token, identity: Identity): Credentials {
     this.#state = { named: { identity, sinceMs: this.#clock.now() } };
     return { token, identity };
   }
@@ -94,8 +94,8 @@ export class IdentityHolder {
    * Keeps a candidate that D1 has accepted: for the token's life, or until the named version is due to be read again.
    */
   confirmCandidate(credentials: Credentials): void {
-    const isRead = this.#source.known(credentials.token.secretVersionId);
-    this.#setFallback(credentials, isRead ? STANDARD_LIFETIME_MS : UNREADABLE_RETRY_MS, true);
+    const isCached = this.#source.known(credentials.token.secretVersionId);
+    this.#setFallback(credentials, isCached ? STANDARD_LIFETIME_MS : UNREADABLE_RETRY_MS, true);
   }
 
   /**

@@ -22,7 +22,7 @@ interface ClientToken extends TokenLife {
 }
 
 /** The shared token may be too short-lived for other waiters, so retry once. */
-const SHARED_ROUNDS = 2;
+const MAX_SHARED_ATTEMPTS = 2;
 
 /** Longer than the broker's own timeout for one request, so that it can recover from one lost request by itself. */
 const HEDGE_DELAY_MS = 3500;
@@ -59,8 +59,8 @@ export class TokenHolder {
 
     const hasFallback = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
     try {
-      if (neededMs === undefined) return await this.#share(request, hasFallback, signal);
-      return await this.#shareMinimum(request, hasFallback, signal);
+      if (neededMs === undefined) return await this.#invokeShared(request, hasFallback, signal);
+      return await this.#invokeWithMinimum(request, hasFallback, signal);
     } catch (error) {
       signal?.throwIfAborted();
       const fallback = this.#usable(this.#clock.now(), neededMs);
@@ -74,7 +74,7 @@ export class TokenHolder {
     const cached = this.#usable(this.#clock.now());
     if (cached && cached.accessToken !== token.accessToken) return cached;
     const report = { correlationId, rejectedTokenSha256: tokenSha256(token.accessToken) };
-    return this.#share(report, false, signal).catch(() => signal?.throwIfAborted() ?? token);
+    return this.#invokeShared(report, false, signal).catch(() => signal?.throwIfAborted() ?? token);
   }
 
   /** Starts to prefetch the next token if that is due. The caller must call `finish` on the result. */
@@ -90,30 +90,30 @@ export class TokenHolder {
   /**
    * Shares one invocation among calls with different minimums. Otherwise each would cold-start a broker environment.
    */
-  async #shareMinimum(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
-    let own: Promise<D1Token> | undefined;
+  async #invokeWithMinimum(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
+    let ownInvocation: Promise<D1Token> | undefined;
     const invokeBroker = (shared: AbortSignal) => {
-      own = this.#invokeBroker(request, hasFallback, shared);
-      return own;
+      ownInvocation = this.#invokeBroker(request, hasFallback, shared);
+      return ownInvocation;
     };
-    for (let round = 0; round < SHARED_ROUNDS; round++) {
+    for (let round = 0; round < MAX_SHARED_ATTEMPTS; round++) {
       try {
         await this.#invocations.run("minimum", invokeBroker, signal);
       } catch (error) {
         const { code, stage } = asBrokerError(error, "invoke");
-        if (own || signal?.aborted || stage === "invoke") throw error;
+        if (ownInvocation || signal?.aborted || stage === "invoke") throw error;
         if (code === "TOKEN_TOO_SHORT") break;
         // Renewal is failing, but the broker's cached token may satisfy a smaller minimum, so fetch it as a fallback.
-        await this.#share({ correlationId: request.correlationId }, hasFallback, signal);
+        await this.#invokeShared({ correlationId: request.correlationId }, hasFallback, signal);
         throw error;
       }
-      const token = own ?? this.#usable(this.#clock.now(), minValidityMs(request));
+      const token = ownInvocation ?? this.#usable(this.#clock.now(), minValidityMs(request));
       if (token) return token;
     }
-    return this.#share(request, hasFallback, signal);
+    return this.#invokeShared(request, hasFallback, signal);
   }
 
-  #share(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
+  #invokeShared(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
     const key = `${request.minValiditySeconds} ${request.rejectedTokenSha256}`;
     return this.#invocations.run(key, (shared) => this.#invokeBroker(request, hasFallback, shared), signal);
   }
@@ -131,7 +131,9 @@ export class TokenHolder {
       service: "The broker",
     } as const;
     try {
-      const reply = await hedge(clock, limit, (limited) => this.#invoke({ ...request, correlationId }, limited));
+      const reply = await hedge(clock, limit, (timeoutSignal) =>
+        this.#invoke({ ...request, correlationId }, timeoutSignal),
+      );
       const token = readTokenReply(reply, clock.now());
       this.#cache(token, request.rejectedTokenSha256);
       return token;

@@ -21,7 +21,10 @@ export const systemClock: Clock = {
 /** Clocks of two execution environments may differ by this much and still agree on a period. */
 export const CLOCK_TOLERANCE_MS = 1000;
 
-/** Whether a period is running. A clock set back ends it rather than stretching it. */
+/**
+ * Whether `nowMs` is within `durationMs` of `sinceMs`. A clock that is set back ends the period, and does not stretch
+ * it.
+ */
 export function isWithin(nowMs: number, sinceMs: number, durationMs: number): boolean {
   return nowMs >= sinceMs - CLOCK_TOLERANCE_MS && nowMs < sinceMs + durationMs;
 }
@@ -33,4 +36,22 @@ export function secondsLeft(nowMs: number, sinceMs: number, durationMs: number):
 
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
+const HEARTBEAT_MS = 1000;
+
+/** Starts a heartbeat, and returns the function that stops it and says whether the process was frozen meanwhile. */
+export function watchForFreeze(clock: Clock): () => boolean {
+  let beatAtMs = clock.now();
+  const isLate = () => !isWithin(clock.now(), beatAtMs, 2 * HEARTBEAT_MS);
+  const beat = () => {
+    if (isLate()) return;
+    beatAtMs = clock.now();
+    cancel = clock.after(HEARTBEAT_MS, beat);
+  };
+  let cancel = clock.after(HEARTBEAT_MS, beat);
+  return () => {
+    cancel();
+    return isLate();
+  };
 }

@@ -34,13 +34,14 @@ export function retry<T>(
 ): Promise<T> {
   const { maxAttempts = 3, retryDelayMs = (_, ms) => ms, hedgeDelayMs, acquireHedgeBudget = () => () => {} } = policy;
   return new Promise<T>((resolve, reject) => {
+    signal?.throwIfAborted();
     const running = new Set<AbortController>();
     let started = 0;
-    let cancelNext = () => {};
+    let cancelScheduled = () => {};
     let releaseBudget: (() => void) | undefined;
 
     function finish(settle: () => void): void {
-      cancelNext();
+      cancelScheduled();
       for (const controller of running) controller.abort();
       running.clear();
       releaseBudget?.();
@@ -53,15 +54,15 @@ export function retry<T>(
       const backOffMs = retryBackOffMs(started, clock.jitter());
       const delayMs = isRetryable ? retryDelayMs(error, backOffMs, running.size > 0) : undefined;
       if (delayMs !== undefined && started < maxAttempts) {
-        cancelNext();
-        cancelNext = clock.after(delayMs, startAttempt);
+        cancelScheduled();
+        cancelScheduled = clock.after(delayMs, startAttempt);
       } else if (delayMs === undefined || !running.size) finish(() => reject(error));
     }
 
     function startHedge(): void {
       releaseBudget ??= acquireHedgeBudget();
       if (releaseBudget) startAttempt();
-      else cancelNext = clock.after(retryBackOffMs(1, clock.jitter()), startHedge);
+      else cancelScheduled = clock.after(retryBackOffMs(1, clock.jitter()), startHedge);
     }
 
     function startAttempt(): void {
@@ -70,7 +71,8 @@ export function retry<T>(
       if (oldestHedge && running.delete(oldestHedge)) oldestHedge.abort();
       const controller = new AbortController();
       running.add(controller);
-      if (++started < maxAttempts && hedgeDelayMs !== undefined) cancelNext = clock.after(hedgeDelayMs, startHedge);
+      if (++started < maxAttempts && hedgeDelayMs !== undefined)
+        cancelScheduled = clock.after(hedgeDelayMs, startHedge);
       work(controller.signal, started).then(
         (result) => {
           running.delete(controller);

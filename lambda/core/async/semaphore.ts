@@ -10,16 +10,17 @@ interface Waiter {
 /** How many recent durations predict the next one. */
 const SAMPLES = 32;
 
-/** A waiter is sure to finish if it has this many times the longest recent duration left. */
+/** A waiter is likely to finish if it has this many times the longest recent duration left. */
 const SAFETY_FACTOR = 2;
 
 /** A semaphore whose queue knows deadlines, so that under overload its permits go to work that can still finish. */
 export class Semaphore {
   readonly #clock: Clock;
   readonly #waiters = new Set<Waiter>();
-  readonly #durationsMs = new Float64Array(SAMPLES);
-  #completed = 0;
+  /** The newest comes last. */
+  readonly #durationsMs: number[] = [];
   #permits: number;
+  #probe?: Deadline;
 
   constructor(clock: Clock, permits: number) {
     this.#clock = clock;
@@ -37,7 +38,10 @@ export class Semaphore {
       deadline.signal.throwIfAborted();
       return await work(queued);
     } finally {
-      this.#durationsMs[this.#completed++ % SAMPLES] = this.#clock.now() - startMs;
+      // Work that was cut off would have taken longer, so it must not lower the prediction.
+      const atLeastMs = deadline.signal.aborted ? (this.#durationsMs.at(-1) ?? 0) : 0;
+      if (this.#durationsMs.push(Math.max(this.#clock.now() - startMs, atLeastMs)) > SAMPLES) this.#durationsMs.shift();
+      if (this.#probe === deadline) this.#probe = undefined;
       this.#release(1);
     }
   }
@@ -80,23 +84,23 @@ export class Semaphore {
   }
 
   /**
-   * First in, first out, among the waiters that are sure to finish: under overload the oldest is always about to time
-   * out. Failing that, the one with the most time left, unless it will probably not finish either.
+   * Adaptive LIFO. Under overload the oldest waiter is always about to time out, so this takes the oldest that is likely
+   * to finish, or else the one with the most time left. If even that has less time than the last work took, only one
+   * at a time goes, as a probe: the service may have recovered.
    */
   #chooseWaiter(): Waiter | undefined {
     const nowMs = this.#clock.now();
-    const slowestFirst = this.#durationsMs.toSorted().reverse();
-    const [longestMs = 0, upperQuartileMs = 0] = [slowestFirst[0], slowestFirst[SAMPLES / 4]];
-    let best: Waiter | undefined;
+    const safeMs = SAFETY_FACTOR * Math.max(0, ...this.#durationsMs);
+    let latest: Waiter | undefined;
     for (const waiter of this.#waiters) {
-      const { atMs, timeoutMs, check } = waiter.deadline;
-      const leftMs = atMs - nowMs;
-      // A waiter with half of its own time left may be a quicker kind of call than the recent ones.
-      const mayFinish = leftMs >= Math.min(upperQuartileMs, timeoutMs / 2);
-      if (leftMs <= 0) check();
-      else if (leftMs >= SAFETY_FACTOR * longestMs) return waiter;
-      else if (mayFinish && (!best || atMs > best.deadline.atMs)) best = waiter;
+      const { atMs, expireIfOverdue } = waiter.deadline;
+      if (atMs <= nowMs) expireIfOverdue();
+      else if (atMs - nowMs >= safeMs) return waiter;
+      else if (!latest || atMs > latest.deadline.atMs) latest = waiter;
     }
-    return best;
+    if (!latest || latest.deadline.atMs - nowMs >= (this.#durationsMs.at(-1) ?? 0)) return latest;
+    if (this.#probe) return undefined;
+    this.#probe = latest.deadline;
+    return latest;
   }
 }

@@ -10,16 +10,15 @@ export interface TimeLimit {
   /** Ends the wait early, with the signal's own reason. */
   readonly signal?: AbortSignal;
   /** Creates the timeout error, for work that can say more about how far it got. */
-  readonly onTimeout?: () => D1BrokerError | undefined;
+  readonly createTimeoutError?: () => D1BrokerError | undefined;
 }
 
 /** A running timeout. */
 export interface Deadline {
   readonly atMs: number;
-  readonly timeoutMs: number;
   readonly signal: AbortSignal;
   /** Times out now if the wall clock has passed the deadline. After a Lambda freeze, the timer may not have fired yet. */
-  check(): void;
+  expireIfOverdue(): void;
 }
 
 /** Runs work under a time limit. The promise settles on time even if the work ignores its signal. */
@@ -29,7 +28,8 @@ export function withTimeout<T>(
   work: (signal: AbortSignal, deadline: Deadline) => Promise<T>,
 ): Promise<T> {
   const { timeoutMs, stage, service, signal } = limit;
-  const timedOut = (reason: string) => limit.onTimeout?.() ?? new D1BrokerError({ code: "TIMEOUT", stage, reason });
+  const timedOut = (reason: string) =>
+    limit.createTimeoutError?.() ?? new D1BrokerError({ code: "TIMEOUT", stage, reason });
   if (signal && typeof signal.addEventListener !== "function") {
     const [reason, fix] = ["signal is not an AbortSignal.", "Pass the controller's signal, and not the controller."];
     return Promise.reject(new D1BrokerError({ code: "INVALID_REQUEST", stage: "request", reason, fix }));
@@ -52,8 +52,8 @@ export function withTimeout<T>(
     const cancelTimer = clock.after(timeoutMs, expire);
     const stopListening = onAbort(signal, () => stop(signal?.reason));
     const atMs = clock.now() + timeoutMs;
-    const check = () => clock.now() >= atMs && expire();
-    work(controller.signal, { atMs, timeoutMs, signal: controller.signal, check })
+    const expireIfOverdue = () => clock.now() >= atMs && expire();
+    work(controller.signal, { atMs, signal: controller.signal, expireIfOverdue })
       .finally(cleanUp)
       .then(resolve, reject);
   });

@@ -51,9 +51,9 @@ export function keepAliveAgent(module: Module): Agent {
     const use = lastUse.get(socket);
     return use?.isReuse && nowMs - use.atMs >= STALL_MS ? use.atMs : 0;
   });
-  const suspectUntilMs = Math.max(Math.min(resetAtMs, nowMs), ...stalledAtMs);
+  const lastTroubleAtMs = Math.max(Math.min(resetAtMs, nowMs), ...stalledAtMs);
   for (const socket of socketsIn(agent.freeSockets)) {
-    const isSuspect = (freedAtMs.get(socket) ?? 0) <= suspectUntilMs;
+    const isSuspect = (freedAtMs.get(socket) ?? 0) <= lastTroubleAtMs;
     if (isSuspect || !isWithin(nowMs, lastUse.get(socket)?.atMs ?? 0, MAX_IDLE_MS)) socket.destroy();
   }
   return agent;

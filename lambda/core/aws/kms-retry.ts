@@ -14,11 +14,11 @@ const limiters = new Map<string, { readonly calls: Semaphore; readonly hedges: S
 export interface KmsCall extends Pick<TimeLimit, "timeoutMs" | "stage" | "signal"> {
   readonly keyArn: string;
   /** Converts what one attempt threw. */
-  readonly explain: (error: unknown) => D1BrokerError;
+  readonly toBrokerError: (error: unknown) => D1BrokerError;
 }
 
-/** Retries and hedges a request to KMS until it succeeds, fails for good or times out. A cardholder is waiting for it. */
-export function callKms<T>({ keyArn, explain, ...limit }: KmsCall, work: (signal: AbortSignal) => Promise<T>) {
+/** Retries and hedges a request to KMS until it succeeds, fails permanently or times out. */
+export function callKms<T>({ keyArn, toBrokerError, ...limit }: KmsCall, work: (signal: AbortSignal) => Promise<T>) {
   const limiter = limiters.get(keyArn) ?? { calls: new Semaphore(clock, MAX_CALLS), hedges: new Semaphore(clock, 1) };
   limiters.set(keyArn, limiter);
   const policy = {
@@ -32,17 +32,17 @@ export function callKms<T>({ keyArn, explain, ...limit }: KmsCall, work: (signal
     hasStarted = true;
     return work(signal).catch((error: unknown) => {
       if (signal.aborted) throw error;
-      lastError = explain(error);
+      lastError = toBrokerError(error);
       throw lastError;
     });
   };
-  const onTimeout = () => {
+  const createTimeoutError = () => {
     if (hasStarted) return lastError;
     const reason = `The call waited behind ${MAX_CALLS} others for KMS until its ${limit.timeoutMs} ms were over.`;
     const fix = "Check whether KMS is slow or throttling.";
     return new D1BrokerError({ code: "TIMEOUT", stage: limit.stage, reason, fix });
   };
-  return withTimeout(clock, { ...limit, service: "KMS", onTimeout }, (signal, deadline) =>
+  return withTimeout(clock, { ...limit, service: "KMS", createTimeoutError }, (signal, deadline) =>
     limiter.calls.run(deadline, () => retry(clock, policy, attempt, signal)),
   );
 }

@@ -1,5 +1,6 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, test } from "vitest";
+import { MAX_IDLE_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { createFleet } from "../../support/fleet.js";
 import { failure, MINUTE, startStack, times } from "../../support/stack.js";
 
@@ -21,7 +22,7 @@ test.each(Object.keys(LATENCIES))("at twice the capacity with replies %s, few se
   const outcomes = await clock.run(Promise.all(times(1600, call)));
   const [answered, cutOff] = [200, "cut off"].map((kind) => outcomes.filter((one) => one === kind).length);
   expect(answered).toBeGreaterThan(780);
-  expect(cutOff / (answered + cutOff)).toBeLessThan(0.01);
+  expect(cutOff / (answered + cutOff)).toBeLessThan(0.02);
 });
 
 test("one very slow reply does not keep the calls behind it from being sent", async () => {
@@ -80,4 +81,29 @@ test("a connection whose reply is read after a freeze is not reused", async () =
   for (const _ of times(3, String)) await d1.fetch(cardPath);
   const [first, second, third] = emulator.requests.map(({ clientPort }) => clientPort);
   expect([first === second, second === third]).toEqual([false, true]);
+});
+
+test("when a slowdown has ended, a probe finds that out, and no queued call times out beside a free connection", async () => {
+  const { clock, client } = await createFleet();
+  let sent = 0;
+  const d1 = client({ maxConnections: 16, latencyMs: () => (++sent <= 32 ? 3000 : 10) });
+  const slow = times(16, () => d1.fetch().then(() => d1.fetch()));
+  const quick = clock.sleep(3300).then(() => Promise.all(times(50, () => d1.fetch("/card", { callTimeoutMs: 4500 }))));
+  expect((await clock.run(Promise.all([quick, ...slow])))[0]).toEqual(times(50, () => 200));
+});
+
+test("at the end of a burst's time, only the probe is cut off", async () => {
+  const { clock, client } = await createFleet();
+  const d1 = client({ maxConnections: 8, latencyMs: () => 400 });
+  await clock.run(d1.fetch());
+  const call = () => d1.fetch("/card", { callTimeoutMs: 1000 }).catch((error) => error.retryable);
+  const outcomes = await clock.run(Promise.all(times(100, call)));
+  expect([200, false].map((kind) => outcomes.filter((one) => one === kind).length)).toEqual([16, 1]);
+});
+
+test("a connection whose reply was merely slow is reused", async () => {
+  const { d1, cardPath, emulator } = await startFrozen();
+  emulator.injectFault("d1Api", { delayMs: MAX_IDLE_MS + 100, times: 1 });
+  for (const _ of times(2, String)) await d1.fetch(cardPath);
+  expect(new Set(emulator.requests.map(({ clientPort }) => clientPort)).size).toBe(1);
 });

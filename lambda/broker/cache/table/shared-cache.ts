@@ -7,7 +7,7 @@ import { REPLY_RESERVE_MS } from "../../../core/lambda-context.js";
 import { errorName } from "../../../core/untrusted-input.js";
 import type { Call } from "../../shared/call.js";
 import type { Telemetry } from "../../shared/telemetry.js";
-import { type Decision, decide, type TokenDemand } from "../decision.js";
+import { type Decision, decide, type TokenRequirements } from "../decision.js";
 import { merge, type RenewalState, withRejection } from "../renewal-state.js";
 import { decodeItem, encodeItem, type SharedItem } from "./shared-item.js";
 
@@ -69,16 +69,16 @@ export class SharedCache {
    * Decides from the shared state, and waits while another environment holds the lease. "renew" means that this one has
    * taken the lease, or that the table failed or took too long.
    */
-  async decideOrWait(known: RenewalState, demand: TokenDemand, call: Call): Promise<SharedDecision> {
+  async decideOrWait(known: RenewalState, required: TokenRequirements, call: Call): Promise<SharedDecision> {
     const { clock } = this.#parts;
     const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
     let state = known;
     const decision = await this.#withCircuitBreaker(call, async (): Promise<Decision | undefined> => {
       for (let polls = 0; clock.now() + MAX_RETRY_BACK_OFF_MS < stopAtMs; ) {
         const { item, write } = await this.#read(call, stopAtMs);
-        state = withRejection(merge(state, item.state), demand.rejection);
+        state = withRejection(merge(state, item.state), required.rejection);
         const nowMs = clock.now();
-        const next = decide(state, demand, nowMs);
+        const next = decide(state, required, nowMs);
         const { lease } = item;
         const taken = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
 
@@ -89,14 +89,14 @@ export class SharedCache {
         const unreported = state.token?.rejected && !item.state.token?.rejected;
         if (unreported && !(await write({ state, lease }))) continue;
         if (next.action !== "renew") return next;
-        if (next.fallback && next.fallback.sha256 !== demand.rejection?.sha256)
+        if (next.fallback && next.fallback.sha256 !== required.rejection?.sha256)
           return { action: "serve", token: next.fallback };
         // Halving the jitter keeps each pause within the maximum that the loop allows for.
         await sleep(clock, retryBackOffMs(++polls, clock.jitter() / 2));
       }
       return undefined;
     });
-    return { state, decision: decision ?? decide(state, demand, clock.now()) };
+    return { state, decision: decision ?? decide(state, required, clock.now()) };
   }
 
   /** The shared state, if the table answers. */
