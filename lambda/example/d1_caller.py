@@ -28,6 +28,7 @@ ORIGINS = {
     "sandbox": "https://api.d1-stg.thalescloud.io",
     "production": "https://api.d1.thalescloud.io",
 }
+CURRENT = {"VersionStage": "AWSCURRENT"}
 FRESH_SECONDS = 60  # With less life left, the broker is asked again.
 USABLE_SECONDS = 10  # If it fails, a token with this much life still does.
 REREAD_SECONDS = 300  # For a broker that names no version of the secret.
@@ -39,6 +40,15 @@ REPLY_RESERVE_SECONDS = 1
 
 class BrokerError(Exception):
     """The broker gave no token. The message has its code, reason and fix."""
+
+
+def broker_error(payload: Mapping[str, str]) -> BrokerError:
+    """Only errorMessage identifies the broker's error: errorType varies."""
+    try:
+        error = json.loads(payload["errorMessage"])
+        return BrokerError("{code}: {reason} {fix}".format(**error))
+    except (KeyError, TypeError, ValueError):  # Lambda's own, as a timeout is
+        return BrokerError(ascii(payload.get("errorType"))[:80])
 
 
 AWS_ERRORS = (BrokerError, BotoCoreError, ClientError)
@@ -162,10 +172,7 @@ class Tokens:
         )
         payload = json.loads(reply["Payload"].read())
         if "FunctionError" in reply:  # The status is 200 even then.
-            if payload.get("errorType") != "D1BrokerError":
-                raise BrokerError(ascii(payload.get("errorType"))[:80])
-            error = json.loads(payload["errorMessage"])
-            raise BrokerError("{code}: {reason} {fix}".format(**error))
+            raise broker_error(payload)
         end = payload["expiresAt"].replace("Z", "+00:00")
         return Token(
             payload["accessToken"],
@@ -226,14 +233,14 @@ class Certificates:
         client = self._hurried if held and not patient else self._patient
         read = client.get_secret_value
         try:
-            named = {"VersionId": version} if version else {}
+            named = {"VersionId": version} if version else CURRENT
             secret = read(SecretId=self._secret, **named)["SecretString"]
         except AWS_ERRORS:
             if held:
                 context = held.context
             else:
-                current = read(SecretId=self._secret)["SecretString"]
-                context = tls_context(current)
+                current = read(SecretId=self._secret, **CURRENT)
+                context = tls_context(current["SecretString"])
             until = time.time() + STAND_IN_SECONDS
             return Certificate(context, version, until, stands_in=True)
         until = float("inf") if version else time.time() + REREAD_SECONDS

@@ -79,6 +79,32 @@ describe("the Python caller", () => {
     expect((await call()).error).toMatch(/^BrokerError: D1_REFUSED: D1 answered 400/);
   });
 
+  test.each([
+    ['{"code":"D1_REFUSED","reason":"No.","fix":"Ask."}', "BrokerError: D1_REFUSED: No. Ask."],
+    ["Task timed out", "BrokerError: 'Runtime.HandlerError'"],
+    ['["other JSON"]', "BrokerError: 'Runtime.HandlerError'"],
+  ])("reads the errorMessage %s whatever the errorType", async (errorMessage, error) => {
+    const { call, emulator } = await startCaller();
+    const body = JSON.stringify({ errorType: "Runtime.HandlerError", errorMessage });
+    emulator.injectFault("lambda", { status: 200, headers: { "x-amz-function-error": "Unhandled" }, body });
+    expect(await call()).toEqual({ error });
+  });
+
+  test("names AWSCURRENT when the broker names no version, and when the named one cannot be read", async () => {
+    const selectors = [];
+    for (const secretVersionId of [undefined, "0".repeat(32)]) {
+      const { call, emulator, invoke, secretsManager } = await startCaller();
+      emulator.injectFault("lambda", { status: 200, body: JSON.stringify({ ...(await invoke()), secretVersionId }) });
+      const answer = secretsManager.call.bind(secretsManager);
+      secretsManager.call = (operation, input) => {
+        selectors.push(input.VersionId ?? input.VersionStage);
+        return answer(operation, input);
+      };
+      expect(await call()).toEqual(ACTIVE);
+    }
+    expect(selectors).toEqual(["AWSCURRENT", "0".repeat(32), "AWSCURRENT"]);
+  });
+
   test("sends again after a 401 only with a new token, and never after anything else", async () => {
     const { call, emulator } = await startCaller();
     await call();
