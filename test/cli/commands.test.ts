@@ -68,6 +68,20 @@ test("public-key prints each kid with its key, as PEM or JWKS, and refuses anoth
   });
 });
 
+test("public-key reads the curve from the key when KMS omits KeySpec", async () => {
+  const { cli, kms, emulator, signingKey } = await start();
+  const withReply = ({ publicKey }, fields) => {
+    const PublicKey = publicKey.export({ format: "der", type: "spki" }).toString("base64");
+    emulator.injectFault("kms", { status: 200, body: JSON.stringify({ PublicKey, ...fields }), times: 1 });
+    return cli(["public-key"]);
+  };
+  const KeyUsage = "SIGN_VERIFY";
+  expect(await withReply(signingKey, { KeyUsage })).toEqual(await cli(["public-key"]));
+  expect((await withReply(kms.createKey("ECC_SECG_P256K1"), { KeyUsage })).stderr).toContain("is secp256k1 for SIGN");
+  expect((await withReply(signingKey, {})).stderr).toContain("a use that KMS did not state");
+  expect((await withReply(signingKey, { PublicKey: "AAAA" })).stderr).toContain("no readable public key");
+});
+
 test("token prints the token alone, and on failure nothing", async () => {
   const { cli, invoke } = await start();
   expect(await cli(["token"])).toEqual({ code: 0, stdout: `${(await invoke()).accessToken}\n`, stderr: "" });

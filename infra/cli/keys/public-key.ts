@@ -3,6 +3,7 @@ import { GetPublicKeyCommand } from "@aws-sdk/client-kms";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
 import type { KeySetting } from "../../../lambda/core/settings.js";
+import { attempt } from "../../../lambda/core/untrusted-input.js";
 import { type Account, awsFailure, type Deployment, readSettings } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";
 
@@ -30,13 +31,16 @@ export async function fetchPublicKey({ kms }: Account, keyArn: string, usage: Us
     .catch((error: unknown) => {
       throw awsFailure(service, "GetPublicKey", keyArn, error);
     });
-  if (PublicKey && KeySpec === "ECC_NIST_P256" && KeyUsage === usage) {
-    return createPublicKey({ key: Buffer.from(PublicKey), format: "der", type: "spki" });
-  }
+  // The key itself names its curve, and some emulators of KMS leave KeySpec out.
+  const key = PublicKey && attempt(() => createPublicKey({ key: Buffer.from(PublicKey), format: "der", type: "spki" }));
+  if (!key) throw new D1BrokerError({ code, stage, reason: `KMS gave no readable public key for ${keyArn}.` });
+  const curve = key.asymmetricKeyDetails?.namedCurve;
+  if (curve === "prime256v1" && KeyUsage === usage) return key;
+  const spec = KeySpec ?? curve ?? key.asymmetricKeyType;
   throw new D1BrokerError({
     code,
     stage,
-    reason: `${keyArn} is ${KeySpec} for ${KeyUsage}, not ECC_NIST_P256 for ${usage}.`,
+    reason: `${keyArn} is ${spec} for ${KeyUsage ?? "a use that KMS did not state"}, not ECC_NIST_P256 for ${usage}.`,
   });
 }
 
