@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { Command, CommanderError, Option } from "commander";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 import { runProxy } from "../../lambda/proxy/server/program.js";
+import { KEY_USES } from "../emulator/d1/key-registry.js";
 import { startServices } from "../emulator/services.js";
 import { type CallOptions, call } from "./call.js";
 import { addCertCommands } from "./cert/commands.js";
@@ -13,7 +14,7 @@ import { addLoginKeyCommands } from "./keys/login-key.js";
 import { type PublicKeyOptions, publicKey } from "./keys/public-key.js";
 import { demo } from "./local/demo.js";
 import { type EmulateOptions, emulate } from "./local/emulate.js";
-import { deployKeys, registerKey, retireKey, signCsr } from "./local/rehearse.js";
+import { deployKeys, type RegisterKeyOptions, registerKey, retireKey, signCsr } from "./local/rehearse.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
 function addBrokerCommands(program: Command): void {
@@ -72,6 +73,12 @@ function addEmulatorCommands(program: Command): void {
   command(program, "emulate", "run the emulator and print a caller's settings", "emulate --out emulator.env")
     .option("--issuer-id <id>", "the issuer that the emulated D1 knows (default: DemoBank01)")
     .option("--fresh", "start as after a first deploy, to rehearse onboarding")
+    .addOption(
+      new Option("--d1-only", "print only D1's settings, for a broker on another emulator of AWS").conflicts([
+        "sharedCache",
+        "proxy",
+      ]),
+    )
     .option("--shared-cache", "give the broker a shared cache, as sharedCache does")
     .option("--card-data", "make D1 take and give encrypted card data")
     .option("--login-tokens", "add a key for the mobile SDK's login tokens")
@@ -87,7 +94,14 @@ function addEmulatorCommands(program: Command): void {
     .description("practise onboarding or a key rotation on a running emulator");
   command(rehearse, "register-key", "give the emulated D1 a public key", "rehearse register-key public-key.pem")
     .argument("<file>", "what `public-key` wrote")
-    .action((file: string, options: OutputOptions) => run(options, () => registerKey(file)));
+    .addOption(
+      new Option("--use <use>", "what the key is for (default: its last use, or signing for a new key)").choices(
+        KEY_USES,
+      ),
+    )
+    .action((file: string, options: OutputOptions & RegisterKeyOptions) =>
+      run(options, () => registerKey(file, options)),
+    );
   command(rehearse, "sign-csr", "have the emulated Thales CA sign a CSR", "rehearse sign-csr d1.csr --out client.crt")
     .argument("<file>", "what `cert request` wrote")
     .addOption(outOption())

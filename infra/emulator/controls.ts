@@ -6,6 +6,18 @@ import { verifyLogin } from "./d1/login.js";
 import type { Emulator } from "./emulator.js";
 import type { Services } from "./services.js";
 
+/** What Thales would tell an issuer, and where `rehearse` finds the emulator. Nothing here names an AWS resource. */
+function d1Variables({ issuerId, servers, cardKeys, login }: Services): Record<string, string> {
+  return {
+    D1_ISSUER_ID: issuerId,
+    D1_BASE_URL: servers.d1Origin,
+    D1_EMULATOR_URL: servers.awsEndpoint,
+    D1_EMULATOR_CA_FILE: servers.serverCaFile,
+    ...(cardKeys && { D1_ENCRYPTION_KEY: cardKeys.variables.D1_ENCRYPTION_KEY }),
+    ...(login && { D1_LOGIN_AUDIENCE: login.terms.audience, D1_LOGIN_SCOPE: login.terms.scope }),
+  };
+}
+
 /** The public face of running services. */
 export function controlsOf(services: Services): Emulator {
   const { awsVariables, broker, d1, faults, servers } = services;
@@ -20,6 +32,7 @@ export function controlsOf(services: Services): Emulator {
   } as const;
   const [lambda, secretsManager] = [new LambdaClient(connection), new SecretsManagerClient(connection)];
   const kms = new KMSClient(connection);
+  const d1Env = d1Variables(services);
 
   return {
     issuerId: services.issuerId,
@@ -35,12 +48,8 @@ export function controlsOf(services: Services): Emulator {
     },
     cipherOptions: { ...services.cardKeys?.options, kms, env: {} },
     loginOptions: { ...services.login?.options, kms, now: services.now, env: {} },
-    env: {
-      ...awsVariables,
-      ...services.callerVariables,
-      ...services.proxy?.variables,
-      D1_ISSUER_ID: services.issuerId,
-    },
+    env: { ...awsVariables, ...services.callerVariables, ...services.proxy?.variables, ...d1Env },
+    d1Env,
     get counts() {
       return {
         invocations: broker.invocations,
@@ -61,7 +70,8 @@ export function controlsOf(services: Services): Emulator {
     },
     revokeTokens: () => d1.authorization.tokens.clear(),
     recycleBroker: () => broker.recycle(),
-    registerKey: (kid, publicKeyPem) => void d1.authorization.publicKeys.set(kid, createPublicKey(publicKeyPem)),
+    registerKey: (kid, publicKeyPem, use) =>
+      void services.keyRegistry.register([{ kid, publicKey: createPublicKey(publicKeyPem), use }]),
     signCsr: (csrPem) => services.desk.signCsr(csrPem),
     async verifyLoginToken(token) {
       if (!services.login) throw new TypeError("Start the emulator with loginTokens: true.");

@@ -2,6 +2,7 @@ import type { KMSClient } from "@aws-sdk/client-kms";
 import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import type { D1Environment } from "../../lambda/core/environments.js";
+import type { KeyUse } from "./d1/key-registry.js";
 import type { LoginClaims } from "./d1/login.js";
 import type { ReceivedRequest } from "./d1/received-request.js";
 import type { Fault, FaultTarget } from "./shared/faults.js";
@@ -105,6 +106,8 @@ export interface Emulator {
   readonly loginOptions: EmulatorLoginOptions;
   /** The same as environment variables, with the issuer id and dummy AWS credentials, for code that makes its own client. */
   readonly env: Readonly<Record<string, string>>;
+  /** Only D1's part of `env`, with its address and its CA's file, for a broker that runs on another emulator of AWS. */
+  readonly d1Env: Readonly<Record<string, string>>;
   readonly counts: EmulatorCounts;
   /** The last 1,000 requests to D1's business APIs. */
   readonly requests: readonly ReceivedRequest[];
@@ -119,8 +122,8 @@ export interface Emulator {
   revokeTokens(): void;
   /** Ends the broker's execution environments, so that its next invocation is a cold start. */
   recycleBroker(): Promise<void>;
-  /** Does what Thales does with a public key at onboarding. */
-  registerKey(kid: string, publicKeyPem: string): void;
+  /** Does what Thales does with a public key at onboarding. A new key is a signing key unless `use` says otherwise. */
+  registerKey(kid: string, publicKeyPem: string, use?: KeyUse): void;
   /** Does what Thales does with a CSR, and gives the certificate followed by its intermediate, as PEM. */
   signCsr(csrPem: string): Promise<string>;
   /** Checks a login token as Thales documents it, and gives its claims. It rejects any other token. */

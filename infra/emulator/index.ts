@@ -2,6 +2,7 @@ import { controlsOf } from "./controls.js";
 import type { Emulator, EmulatorOptions } from "./emulator.js";
 import { startServices } from "./services.js";
 
+export type { KeyUse } from "./d1/key-registry.js";
 export type { LoginClaims } from "./d1/login.js";
 export type { ReceivedRequest } from "./d1/received-request.js";
 export type {

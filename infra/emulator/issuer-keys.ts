@@ -34,7 +34,7 @@ export function createLoginKey(kms: Kms, issuerId: string) {
   };
   return {
     key,
-    terms: { ...agreed, kid: key.keyId, publicKey: key.publicKey },
+    terms: { ...agreed, publicKeys: new Map([[key.keyId, key.publicKey]]) },
     options: { ...agreed, signingKey },
     variables,
   };

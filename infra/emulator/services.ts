@@ -6,6 +6,7 @@ import { Lambda } from "./aws/lambda.js";
 import { SecretsManager } from "./aws/secrets-manager.js";
 import { REGION } from "./aws/service.js";
 import { D1 } from "./d1/d1.js";
+import { KeyRegistry } from "./d1/key-registry.js";
 import { ThalesDesk } from "./d1/thales-desk.js";
 import type { EmulatorOptions } from "./emulator.js";
 import { createCardKeys, createLoginKey, keyDeployer } from "./issuer-keys.js";
@@ -49,8 +50,13 @@ export async function startServices(options: ServiceOptions = {}) {
     faults,
     cardKeys?.cards,
   );
+  const keyRegistry = new KeyRegistry({
+    signingKeys: d1.authorization.publicKeys,
+    loginKeys: login?.terms.publicKeys,
+    cards: cardKeys?.cards,
+  });
   const desk: ThalesDesk = new ThalesDesk({
-    publicKeys: d1.authorization.publicKeys,
+    keys: keyRegistry,
     clientCa: () => servers.clientCa,
     deployKeys: (ids) => deployKeys(ids),
   });
@@ -124,5 +130,19 @@ export async function startServices(options: ServiceOptions = {}) {
     platformVariables,
     callerVariables,
   };
-  return { ...deployed, kms, secretsManager, lambda, dynamoDb, d1, desk, servers, faults, time, now, logs };
+  return {
+    ...deployed,
+    kms,
+    secretsManager,
+    lambda,
+    dynamoDb,
+    d1,
+    keyRegistry,
+    desk,
+    servers,
+    faults,
+    time,
+    now,
+    logs,
+  };
 }

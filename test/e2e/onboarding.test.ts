@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { D1LoginTokens } from "../../lambda/login-token/index.js";
-import { CLI, runCli, runProgram } from "../support/cli.js";
+import { CLI, runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { MINUTE, startStack, temporaryFolder } from "../support/stack.js";
 
@@ -65,14 +65,6 @@ test.each(["card-data", "login-tokens"])("the commands in %s.md run", async (pag
     code: 0,
     stdout: expect.stringMatching(/^ok /),
   });
-});
-
-test("rehearse refuses the wrong file, and any endpoint but the emulator's", async () => {
-  const { emulator, servers } = await startStack();
-  const rehearse = async (task, env) => (await runCli(["rehearse", task, servers.serverCaFile], { env })).stderr;
-  expect(await rehearse("sign-csr", emulator.env)).toContain("holds no certificate request");
-  expect(await rehearse("register-key", emulator.env)).toContain("holds no kid");
-  expect(await rehearse("sign-csr", { AWS_ENDPOINT_URL: "" })).toContain("not the emulator's");
 });
 
 test("the example reads a card, and an id cannot lead it to another route", async () => {

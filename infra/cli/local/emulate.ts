@@ -6,6 +6,7 @@ import { type OutputOptions, printReport } from "../report.js";
 export interface EmulateOptions extends OutputOptions {
   readonly issuerId?: string;
   readonly fresh?: boolean;
+  readonly d1Only?: boolean;
   readonly sharedCache?: boolean;
   readonly cardData?: boolean;
   readonly loginTokens?: boolean;
@@ -18,9 +19,17 @@ const ASSIGNMENTS = {
   powershell: (name: string, value: string) => `$env:${name} = '${value.replaceAll("'", "''")}'`,
 };
 
+const NOTES = {
+  all: ["AWS and D1 are emulated on 127.0.0.1. Ctrl-C stops them."],
+  d1Only: [
+    "D1 is emulated on 127.0.0.1. Ctrl-C stops it.",
+    "Deploy your broker with D1_BASE_URL as its baseUrl, and give `cert import` D1_EMULATOR_CA_FILE as --server-ca.",
+  ],
+};
+
 /** The `emulate` command. It prints a caller's settings and runs until it is interrupted. */
 export async function emulate(options: EmulateOptions): Promise<void> {
-  const { issuerId, fresh, sharedCache, cardData, loginTokens, proxy, shell = "sh" } = options;
+  const { issuerId, fresh, d1Only, sharedCache, cardData, loginTokens, proxy, shell = "sh" } = options;
   const emulator = await startEmulator({
     issuerId: issuerId === undefined ? undefined : checkIssuerId("--issuer-id", issuerId),
     onboarded: !fresh,
@@ -31,11 +40,9 @@ export async function emulate(options: EmulateOptions): Promise<void> {
   });
   try {
     const stopped = Promise.race([once(process, "SIGINT"), once(process, "SIGTERM")]);
-    const lines = Object.entries(emulator.env).map(([name, value]) => ASSIGNMENTS[shell](name, value));
-    printReport(
-      { json: emulator.env, lines, notes: ["AWS and D1 are emulated on 127.0.0.1. Ctrl-C stops them."] },
-      options,
-    );
+    const variables = d1Only ? emulator.d1Env : emulator.env;
+    const lines = Object.entries(variables).map(([name, value]) => ASSIGNMENTS[shell](name, value));
+    printReport({ json: variables, lines, notes: d1Only ? NOTES.d1Only : NOTES.all }, options);
     await stopped;
   } finally {
     await emulator.close();

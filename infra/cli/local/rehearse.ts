@@ -1,47 +1,39 @@
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
-import { invalidRequest } from "../../../lambda/core/protocol.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
-import { THALES_PATH } from "../../emulator/d1/thales-desk.js";
+import { KEY_USES, type KeyUse } from "../../emulator/d1/key-registry.js";
+import { registerTask } from "../../emulator/d1/thales-desk.js";
 import { pemLines, type Report } from "../report.js";
 import { readUserFile } from "../terminal-input.js";
+import { type DeskReply, sendToDesk } from "./desk-client.js";
 
-const TIMEOUT_MS = 10_000;
-const START = "Start `d1-token-broker emulate`, and load the variables that it prints.";
-
-/** Hands something to the running emulator, as one would mail it to Thales. It goes nowhere but to loopback. */
-async function sendToDesk(task: string, body: string, what: string): Promise<string> {
-  const endpoint = process.env.AWS_ENDPOINT_URL ?? "";
-  if (!/^http:\/\/127\.0\.0\.1:\d+$/.test(endpoint))
-    throw invalidSetting("AWS_ENDPOINT_URL is not the emulator's.", START);
-  const request = {
-    method: "POST",
-    body,
-    signal: AbortSignal.timeout(TIMEOUT_MS),
-  };
-  const response = await fetch(`${endpoint}${THALES_PATH}${task}`, request).catch((error: unknown) => {
-    throw invalidSetting(
-      `The emulator did not answer (${errorName(isRecord(error) ? (error.cause ?? error) : error)}).`,
-      START,
-    );
-  });
-  const reply = parseJson(await response.text());
-  const text = isRecord(reply) && typeof reply.text === "string" ? reply.text : `It answered ${response.status}.`;
-  if (response.ok) return text;
-  throw invalidRequest(
-    `The emulator refuses ${printable(what)}. ${printable(text)}`,
-    "Give it as the earlier step wrote it.",
-  );
+export interface RegisterKeyOptions {
+  readonly use?: KeyUse;
 }
 
-async function sendFile(task: string, path: string): Promise<string> {
+const EFFECTS: Record<KeyUse, string> = {
+  signing: "accepts the broker's assertions signed by",
+  card: "encrypts card data to",
+  login: "accepts login tokens signed by",
+};
+
+const USE_ASSUMED =
+  "It was taken for a signing key. D1 does not use it as a card key or login key unless you add --use card or --use login.";
+
+async function sendFile(task: string, path: string): Promise<DeskReply> {
   return sendToDesk(task, decodeText(await readUserFile(path)), path);
 }
 
 /** The `rehearse deploy-keys` command. */
 export async function deployKeys(list: string): Promise<Report> {
+  const { D1_EMULATOR_URL, AWS_ENDPOINT_URL } = process.env;
+  if (D1_EMULATOR_URL && D1_EMULATOR_URL !== AWS_ENDPOINT_URL) {
+    throw invalidSetting(
+      "Your broker does not run in this emulator, so the emulator cannot change its keys.",
+      "Put the list in signingKeys, and deploy your stack.",
+    );
+  }
   const ids = list.split(",").map((id) => id.trim());
-  const kids = (await sendToDesk("deploy-keys", ids.join(), "the list")).split("\n");
+  const kids = (await sendToDesk("deploy-keys", ids.join(), "the list")).text.split("\n");
   const keys = ids.map((id, index) => ({ id, kid: kids[index] }));
   return {
     json: { keys },
@@ -56,14 +48,20 @@ export async function retireKey(kid: string): Promise<Report> {
 }
 
 /** The `rehearse register-key` command. */
-export async function registerKey(path: string): Promise<Report> {
-  const kids = (await sendFile("register-key", path)).split("\n");
-  return { json: { kids }, lines: kids.map((kid) => `The emulated D1 now knows the kid ${kid}.`) };
+export async function registerKey(path: string, options: RegisterKeyOptions): Promise<Report> {
+  const reply = await sendFile(registerTask(options.use), path);
+  const kids = reply.text.split("\n");
+  const keys = kids.map((kid, index) => ({ kid, use: KEY_USES.find((use) => use === reply.uses[index]) ?? "signing" }));
+  return {
+    json: { kids, keys },
+    lines: keys.map(({ kid, use }) => `The emulated D1 now knows the kid ${kid}, and ${EFFECTS[use]} that key.`),
+    notes: !options.use && keys.some(({ use }) => use === "signing") ? [USE_ASSUMED] : [],
+  };
 }
 
 /** The `rehearse sign-csr` command. */
 export async function signCsr(path: string): Promise<Report> {
-  const chain = await sendFile("sign-csr", path);
+  const chain = (await sendFile("sign-csr", path)).text;
   return {
     json: { chain },
     lines: pemLines(chain),

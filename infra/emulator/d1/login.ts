@@ -1,5 +1,5 @@
 import type { KeyObject } from "node:crypto";
-import { jwtVerify } from "jose";
+import { type JWTHeaderParameters, jwtVerify } from "jose";
 
 /** The claims of a login token that the emulator has accepted. */
 export interface LoginClaims {
@@ -18,13 +18,17 @@ export interface LoginTerms {
   readonly issuerId: string;
   readonly audience: string;
   readonly scope: string;
-  readonly kid: string;
-  readonly publicKey: KeyObject;
+  readonly publicKeys: ReadonlyMap<string, KeyObject>;
 }
 
 /** Checks a login token by Thales's published rules. It uses jose alone, and none of the package's own signing. */
 export async function verifyLogin(token: string, terms: LoginTerms, nowMs: number): Promise<LoginClaims> {
-  const { payload, protectedHeader } = await jwtVerify<LoginClaims>(token, terms.publicKey, {
+  const findKey = ({ kid = "" }: JWTHeaderParameters) => {
+    const key = terms.publicKeys.get(kid);
+    if (!key) throw new Error("unknown kid");
+    return key;
+  };
+  const { payload } = await jwtVerify<LoginClaims>(token, findKey, {
     algorithms: ["ES256"],
     issuer: terms.issuerId,
     audience: terms.audience,
@@ -35,7 +39,6 @@ export async function verifyLogin(token: string, terms: LoginTerms, nowMs: numbe
     throw new Error(`The login token is refused: ${error.message}.`);
   });
   const agreed = terms.scope.split(" ");
-  if (protectedHeader.kid !== terms.kid) throw new Error("The login token is refused: unknown kid.");
   if (!/^[\w-]{1,64}$/.test(payload.sub)) throw new Error("The login token is refused: sub is not one consumerId.");
   if (
     String(payload.scope)

@@ -1,25 +1,33 @@
-import { createPublicKey, type JsonWebKey, type KeyObject } from "node:crypto";
+import { createPublicKey, type JsonWebKey } from "node:crypto";
 import { type Incoming, json, type Outgoing } from "../shared/loopback.js";
 import type { CertificateAuthority } from "./certificate-authority.js";
+import { KEY_USES, type KeyRegistry, type KeyUse, type PublicKeyEntry } from "./key-registry.js";
 
-/** Where the desk is on the AWS endpoint. No AWS service has this path. */
+/** Where the desk is on the emulator's endpoint. No AWS service has this path. */
 export const THALES_PATH = "/_thales/";
 
+/** Each use has its own task, so that an older emulator refuses it rather than take the key for a signing key. */
+export const registerTask = (use?: KeyUse) => (use ? `register-${use}-key` : "register-key");
+
 export interface DeskParts {
-  readonly publicKeys: Map<string, KeyObject>;
+  readonly keys: KeyRegistry;
   readonly clientCa: () => CertificateAuthority;
   /** Does what a deploy with these ids in `signingKeys` does, and gives each key's `kid`. */
   readonly deployKeys: (ids: readonly string[]) => Promise<string[]>;
 }
 
 /** Reads what `public-key` prints: each `kid` above its PEM, or a JSON Web Key Set. */
-function readKeys(text: string): [string, KeyObject][] {
+function readKeys(text: string): PublicKeyEntry[] {
   if (text.trimStart().startsWith("{")) {
     const { keys } = JSON.parse(text) as { keys: (JsonWebKey & { kid: string; publicKeyPem?: string })[] };
-    return keys.map((key) => [key.kid, createPublicKey(key.publicKeyPem ?? { key, format: "jwk" })]);
+    return keys.map((key) => ({
+      kid: key.kid,
+      publicKey: createPublicKey(key.publicKeyPem ?? { key, format: "jwk" }),
+      use: key.use === "enc" ? "card" : undefined,
+    }));
   }
   const blocks = text.matchAll(/^kid: (.+?)\s*^(-----BEGIN PUBLIC KEY-----[^-]+-----END PUBLIC KEY-----)/gm);
-  return [...blocks].map(([, kid = "", pem = ""]) => [kid, createPublicKey(pem)]);
+  return [...blocks].map(([, kid = "", pem = ""]) => ({ kid, publicKey: createPublicKey(pem) }));
 }
 
 /** The people at Thales, who take and retire public keys and sign certificate requests. It also passes on a deploy. */
@@ -39,9 +47,13 @@ export class ThalesDesk {
   async respond({ url, body }: Incoming): Promise<Outgoing> {
     const task = url.pathname.slice(THALES_PATH.length);
     const text = body.toString();
+    const use = KEY_USES.find((one) => task === registerTask(one));
     try {
-      if (task === "register-key") return json(200, { text: this.#register(text) });
-      if (task === "retire-key") return json(200, { text: this.#retire(text) });
+      if (task === registerTask(use)) return json(200, this.#register(text, use));
+      if (task === "retire-key") {
+        this.#parts.keys.retire(text);
+        return json(200, { text });
+      }
       if (task === "deploy-keys")
         return json(200, { text: (await this.#parts.deployKeys(text.split(","))).join("\n") });
       if (task !== "sign-csr") return json(404, { text: "There is no such task." });
@@ -55,15 +67,13 @@ export class ThalesDesk {
     }
   }
 
-  #retire(kid: string): string {
-    if (this.#parts.publicKeys.delete(kid)) return kid;
-    throw new Error("It has no key with that kid.");
-  }
-
-  #register(text: string): string {
+  #register(text: string, use: KeyUse | undefined): { text: string; uses: KeyUse[] } {
     const keys = readKeys(text);
-    if (!keys.length) throw new Error("It holds no kid with a public key.");
-    for (const [kid, key] of keys) this.#parts.publicKeys.set(kid, key);
-    return keys.map(([kid]) => kid).join("\n");
+    if (!keys.length || keys.some(({ kid }) => typeof kid !== "string")) {
+      throw new Error("It holds no kid with a public key.");
+    }
+    if (use && keys.some((key) => key.use && key.use !== use)) throw new Error("It holds a card key.");
+    const used = this.#parts.keys.register(keys.map((key) => ({ ...key, use: use ?? key.use })));
+    return { text: used.map(({ kid }) => kid).join("\n"), uses: used.map((key) => key.use) };
   }
 }
