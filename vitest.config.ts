@@ -11,6 +11,7 @@ const FILES = {
   // These need the registry or other people's programs, so they run apart.
   package: ["test/package/*.check.ts"],
   interop: ["test/interop/*.check.ts"],
+  deploy: ["test/deploy/*.check.ts"],
   long: [...SLOW, "test/**/*{simulation,sequences}.test.ts"],
 };
 
@@ -22,9 +23,10 @@ export default defineConfig(({ mode }) => ({
     // CDK's own look at the schemas takes seconds for each file. One test, and the package's checks, do it instead.
     env: { LONG_TESTS: String(mode === "long"), CDK_VALIDATION: String(mode === "package") },
     setupFiles: ["test/support/offline.ts"],
+    globalSetup: mode === "deploy" ? ["test/deploy/support/global-setup.ts"] : [],
     // Tests start real processes whose timeouts are real. Most of their time is waiting, but more would compete.
     maxWorkers: mode === "package" ? 1 : 2,
-    testTimeout: mode === "package" || mode === "long" ? 600_000 : 60_000,
+    testTimeout: ["package", "long", "deploy"].includes(mode) ? 600_000 : 60_000,
     hookTimeout: 600_000,
   },
 }));

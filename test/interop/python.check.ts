@@ -59,7 +59,10 @@ const ACTIVE = { status: 200, state: "ACTIVE" };
 describe("the Python caller", () => {
   test("passes flake8 and mypy --strict", async () => {
     const file = resolve(EXAMPLE, "d1_caller.py");
-    expect(await runProgram(PYTHON, ["-m", "flake8", EXAMPLE, supportFile("")])).toMatchObject({ code: 0, stdout: "" });
+    expect(await runProgram(PYTHON, ["-m", "flake8", EXAMPLE, supportFile(""), "test/deploy"])).toMatchObject({
+      code: 0,
+      stdout: "",
+    });
     const flags = ["--strict", "--disallow-any-explicit", "--ignore-missing-imports", "--cache-dir", temporaryFolder()];
     expect(await runProgram(PYTHON, ["-m", "mypy", ...flags, file])).toMatchObject({
       code: 0,

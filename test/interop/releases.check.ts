@@ -1,5 +1,4 @@
-import { execSync } from "node:child_process";
-import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -7,16 +6,14 @@ import { afterAll, describe, expect, onTestFinished, test } from "vitest";
 import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { CLI, runProgram } from "../support/cli.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
+import { buildRelease } from "./support/release.js";
 
 const SUBJECT = "--country FR --state S --locality L --organization O --unit U --common-name a/b".split(" ");
 
-function buildRelease(commit) {
+function releaseAt(commit) {
   const old = mkdtempSync(join(tmpdir(), "d1-release-"));
   afterAll(() => rmSync(old, { recursive: true }));
-  symlinkSync(resolve("node_modules"), join(old, "node_modules"));
-  execSync(`git archive ${commit} | tar x -C "${old}"`);
-  // tsc cannot write declarations through a linked node_modules, and none are needed here.
-  execSync("grep -v emitDeclarationOnly build.mjs > bundles.mjs && node bundles.mjs", { cwd: old });
+  buildRelease(commit, old);
   const built = (path) => join(old, "dist", path);
   return {
     broker: built("broker"),
@@ -26,7 +23,7 @@ function buildRelease(commit) {
   };
 }
 
-const [FIRST, SECOND] = ["e6839af", "55d1e2a"].map(buildRelease);
+const [FIRST, SECOND] = ["e6839af", "55d1e2a"].map(releaseAt);
 const THIS = { broker: resolve("dist/broker"), cli: CLI, client: resolve("dist/client/index.cjs") };
 
 async function start(release, options = {}) {
