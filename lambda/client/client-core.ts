@@ -95,7 +95,8 @@ export class ClientCore {
     const { endpoint, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
     const identities = new IdentityHolder(source, clock, this.#timeoutMs);
-    const semaphore = new Semaphore(clock, maxConnections);
+    // A call that is cut off may have been carried out, so only one at a time is sent with too little time.
+    const semaphore = new Semaphore(clock, maxConnections, 1);
     const pool = new ConnectionPool(endpoint, clock, semaphore);
     return { ...timeouts, origin: endpoint.origin, tokens, identities, semaphore, pool, clock };
   }

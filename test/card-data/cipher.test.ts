@@ -372,6 +372,18 @@ describe("on the emulator", () => {
     expect((await Promise.all([lost, ...load]))[0]).toEqual(CARD);
   });
 
+  test("calls that queued during a slowdown all get a permit when it ends, even if one of them is slow too", async () => {
+    const { jwe, emulator } = await startCards();
+    let [requests, reply] = [0, undefined];
+    async function send(command) {
+      reply ??= emulator.cipherOptions.kms.send(command);
+      return { SharedSecret: Buffer.from((await delay(++requests <= 70 ? 1800 : 0, reply)).SharedSecret) };
+    }
+    const cipher = new D1CardCipher({ ...emulator.cipherOptions, kms: { send }, timeoutMs: 3400 });
+    const outcomes = await Promise.allSettled(times(200, () => cipher.decrypt(jwe)));
+    expect(outcomes.filter(({ value }) => value).length).toBeGreaterThan(190);
+  });
+
   test("a connection to KMS whose reply is read after a freeze is not reused", async () => {
     const { cipher, jwe, servers } = await startCards({ timeoutMs: 60_000 });
     let opened = 0;

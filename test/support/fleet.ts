@@ -82,7 +82,7 @@ export async function createFleet({
       tokens,
       identities,
       pool,
-      semaphore: new Semaphore(clock, maxConnections),
+      semaphore: new Semaphore(clock, maxConnections, 1),
       clock,
       requestTimeoutMs: 30_000,
       callTimeoutMs: 42_000,

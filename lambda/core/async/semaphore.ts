@@ -20,9 +20,12 @@ export class Semaphore {
   /** The newest comes last. */
   readonly #durationsMs: number[] = [];
   #permits: number;
-  #probe?: Deadline;
+  readonly #probes = new Set<Deadline>();
+  readonly #maxProbes: number;
 
-  constructor(clock: Clock, permits: number) {
+  /** `maxProbes` limits the work that is started with too little time. Work that is safe to cut off needs no limit. */
+  constructor(clock: Clock, permits: number, maxProbes = permits) {
+    this.#maxProbes = maxProbes;
     this.#clock = clock;
     this.#permits = permits;
   }
@@ -41,7 +44,7 @@ export class Semaphore {
       // Work that was cut off would have taken longer, so it must not lower the prediction.
       const atLeastMs = deadline.signal.aborted ? (this.#durationsMs.at(-1) ?? 0) : 0;
       if (this.#durationsMs.push(Math.max(this.#clock.now() - startMs, atLeastMs)) > SAMPLES) this.#durationsMs.shift();
-      if (this.#probe === deadline) this.#probe = undefined;
+      this.#probes.delete(deadline);
       this.#release(1);
     }
   }
@@ -85,8 +88,8 @@ export class Semaphore {
 
   /**
    * Adaptive LIFO. Under overload the oldest waiter is always about to time out, so this takes the oldest that is likely
-   * to finish, or else the one with the most time left. If even that has less time than the last work took, only one
-   * at a time goes, as a probe: the service may have recovered.
+   * to finish, or else the one with the most time left. If even that has less time than the last work took, it goes
+   * only as a probe: the service may have recovered.
    */
   #chooseWaiter(): Waiter | undefined {
     const nowMs = this.#clock.now();
@@ -99,8 +102,8 @@ export class Semaphore {
       else if (!latest || atMs > latest.deadline.atMs) latest = waiter;
     }
     if (!latest || latest.deadline.atMs - nowMs >= (this.#durationsMs.at(-1) ?? 0)) return latest;
-    if (this.#probe) return undefined;
-    this.#probe = latest.deadline;
+    if (this.#probes.size >= this.#maxProbes) return undefined;
+    this.#probes.add(latest.deadline);
     return latest;
   }
 }
