@@ -12,5 +12,10 @@ export {
 export type { EncryptionKeyProps } from "./card-keys/thales-key.js";
 export { D1LoginKeys, type D1LoginKeysProps, type LoginConnectOptions } from "./login-keys/d1-login-keys.js";
 export { D1Proxy, type D1ProxyProps } from "./proxy/d1-proxy.js";
+export {
+  D1ProxyFunction,
+  type D1ProxyFunctionProps,
+  type ProxyFunctionConnectOptions,
+} from "./proxy/d1-proxy-function.js";
 export type { D1Caller } from "./shared/connections.js";
 export type { SigningKey, SigningKeyProps } from "./shared/signing-keys.js";

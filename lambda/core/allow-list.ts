@@ -13,6 +13,14 @@ export type RouteName = keyof typeof OWN_ROUTES | "d1";
 
 export const ROUTE_VARIABLES: Readonly<Record<RouteName, string>> = { d1: "D1_BROKER_FUNCTION", ...OWN_ROUTES };
 
+/** The call in CDK that sets each of those variables. */
+export const ROUTE_CONNECTIONS: Readonly<Record<RouteName, string>> = {
+  d1: "broker.connect(proxy)",
+  encrypt: "keys.connect(proxy) with an encryptionKey",
+  decrypt: "keys.connect(proxy, { decrypt: true })",
+  "login-token": "login.connect(proxy)",
+};
+
 export interface RoutePattern {
   readonly text: string;
   readonly route: RouteName;

@@ -2,7 +2,7 @@ import { createDecryptor } from "../card-data/decryptor.js";
 import { D1CardCipher } from "../card-data/index.js";
 import { decryptionKeysOf, encryptionKeyOf } from "../card-data/options.js";
 import { ClientCore } from "../client/client-core.js";
-import { parseAllowList, ROUTE_VARIABLES, type RouteName } from "../core/allow-list.js";
+import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES, type RouteName } from "../core/allow-list.js";
 import { loginVariableNames } from "../core/login-settings.js";
 import { isAwsViaProxy } from "../core/network/proxy-agent.js";
 import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
@@ -11,15 +11,11 @@ import { D1LoginTokens } from "../login-token/index.js";
 
 export type Services = ReturnType<typeof createServices>;
 
-const CONNECT: Readonly<Record<RouteName, string>> = {
-  d1: "broker.connect(proxy)",
-  encrypt: "keys.connect(proxy) with an encryptionKey",
-  decrypt: "keys.connect(proxy, { decrypt: true })",
-  "login-token": "login.connect(proxy)",
-};
-
 export function notConfigured(route: RouteName): never {
-  throw invalidSetting(`${ROUTE_VARIABLES[route]} is not set.`, `Call ${CONNECT[route]} in CDK, or set the variable.`);
+  throw invalidSetting(
+    `${ROUTE_VARIABLES[route]} is not set.`,
+    `Call ${ROUTE_CONNECTIONS[route]} in CDK, or set the variable.`,
+  );
 }
 
 /** Creates what the routes use. A part with none of its variables is left out. Any wrong setting throws now. */

@@ -17,6 +17,7 @@ import { addCallerOutputs } from "./caller-outputs.js";
 import { checkSettings } from "./check-settings.js";
 import type { ContextFile } from "./context-files.js";
 import { addCardKeys, addLoginKeys, keyList } from "./key-settings.js";
+import { addProxyFunction } from "./proxy-settings.js";
 import { addRegionRule } from "./regional-settings.js";
 import { Settings } from "./settings.js";
 
@@ -65,6 +66,10 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
   const environment = checkEnvironment("environment", settings.required("environment", '"sandbox" or "production"'));
 
   const stack = new Stack(app, settings.text("stackName") ?? `d1-token-broker-${environment}`, props);
+  const shared = {
+    storageKey: optional("storageKeyArn", (name, arn) => Key.fromKeyArn(stack, "StorageKey", checkKeyArn(name, arn))),
+    ...vpcProps(stack, settings),
+  };
   const broker = new D1TokenBroker(stack, "Broker", {
     issuerId,
     environment,
@@ -78,16 +83,18 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
     sharedCache: settings.flag("sharedCache"),
     dashboard: settings.flag("dashboard"),
     alarmTopic: optional("alarmTopicArn", (_, arn) => Topic.fromTopicArn(stack, "AlarmTopic", arn)),
-    storageKey: optional("storageKeyArn", (name, arn) => Key.fromKeyArn(stack, "StorageKey", checkKeyArn(name, arn))),
-    ...vpcProps(stack, settings),
+    ...shared,
   });
   const metrics = settings.flag("metrics");
   addCallerOutputs(stack, "Caller", {
     variables: broker.variables({ metrics }),
     grant: (role) => broker.grantCalls(role),
   });
-  addCardKeys(stack, settings);
-  addLoginKeys(stack, settings, issuerId);
+  const proxyFor = addProxyFunction(stack, settings, shared);
+  const proxy = proxyFor("d1");
+  if (proxy) broker.connect(proxy, { metrics });
+  addCardKeys(stack, settings, proxyFor);
+  addLoginKeys(stack, settings, issuerId, proxyFor);
   if (settings.flag("example")) addExample(stack, broker, metrics);
   addRegionRule(stack, settings);
   checkSettings(stack, settings, files);

@@ -7,14 +7,23 @@ import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
 import { addCallerOutputs } from "./caller-outputs.js";
 import { readBytes } from "./json-file.js";
+import type { ProxyFor } from "./proxy-settings.js";
 import type { Settings } from "./settings.js";
 
 const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "the ARN of an IAM role");
 
+const notSet = (route: string, setting: string) =>
+  invalidSetting(
+    `proxyFunction.allow has "POST /_proxy/${route}", but ${setting} is not set.`,
+    "Set it, or remove that route.",
+  );
+
 export const keyList = (ids: readonly string[] | undefined) => ids?.map((id) => ({ id }));
 
-export function addCardKeys(stack: Stack, app: Settings): void {
+export function addCardKeys(stack: Stack, app: Settings, proxyFor: ProxyFor): void {
   const settings = app.group("cardKeys", ["thalesKeyFile", "thalesKid", "decryptionKeys", "multiRegionKeys"]);
+  if (!settings && proxyFor("decrypt")) throw notSet("decrypt", "cardKeys");
+  if (proxyFor("encrypt") && !settings?.text("thalesKeyFile")) throw notSet("encrypt", "cardKeys.thalesKeyFile");
   if (!settings) return;
   const kid = settings.text("thalesKid");
   const file =
@@ -31,15 +40,19 @@ export function addCardKeys(stack: Stack, app: Settings): void {
     decryptionKeys: ids.map((id) => ({ id, multiRegion: multiRegion.includes(id) })),
   });
   const decrypt = keys.decryptionKeys.length > 0;
+  const proxy = proxyFor("decrypt") ?? proxyFor("encrypt");
+  if (proxy) keys.connect(proxy, { decrypt: Boolean(proxyFor("decrypt")) });
   addCallerOutputs(stack, "Card", {
     variables: keys.variables({ decrypt }),
     grant: decrypt ? (role) => keys.grantDecrypt(role) : undefined,
   });
 }
 
-export function addLoginKeys(stack: Stack, app: Settings, issuerId: string): void {
+export function addLoginKeys(stack: Stack, app: Settings, issuerId: string, proxyFor: ProxyFor): void {
   const fields = ["audience", "scope", "roleArns", "issuerId", "signingKeys", "lifeSeconds", "requireBinding"];
   const settings = app.group("loginKeys", fields);
+  const proxy = proxyFor("login-token");
+  if (!settings && proxy) throw notSet("login-token", "loginKeys");
   if (!settings) return;
   const lifeSeconds = settings.text("lifeSeconds");
   const keys = new D1LoginKeys(stack, "LoginKeys", {
@@ -51,6 +64,8 @@ export function addLoginKeys(stack: Stack, app: Settings, issuerId: string): voi
       lifeSeconds === undefined ? undefined : Duration.seconds(checkLifeSeconds("loginKeys.lifeSeconds", lifeSeconds)),
     requireBinding: settings.flag("requireBinding"),
   });
+  if (proxy) keys.connect(proxy);
+  if (proxy && !settings.list("roleArns")?.length) return;
   const roleArns = settings
     .requiredList("roleArns", "List the roles that mint: the key denies all others.")
     .map((arn) => checkRoleArn("loginKeys.roleArns", arn));

@@ -31,11 +31,13 @@ const ZIP_ENTRY = { os: 3, attrs: 0o100644 * 2 ** 16, mtime: "2020-01-01T12:00:0
 
 /** Takes the function's code from a bucket that a parameter names, so that the account needs no bootstrap. */
 class ParameterSynthesizer extends StackSynthesizer {
-  asset?: { readonly folder: string; readonly zipName: string };
+  readonly assets: { readonly folder: string; readonly zipName: string }[] = [];
 
   addFileAsset({ fileName = "", sourceHash }: FileAssetSource): FileAssetLocation {
-    this.asset = { folder: fileName, zipName: `d1-token-broker-${sourceHash.slice(0, 16)}.zip` };
-    const [bucketName, objectKey] = [Fn.ref(BUCKET), this.asset.zipName];
+    // The broker is always the stack's first function.
+    const zipName = `${this.assets.length ? "d1-proxy-function" : "d1-token-broker"}-${sourceHash.slice(0, 16)}.zip`;
+    this.assets.push({ folder: fileName, zipName });
+    const [bucketName, objectKey] = [Fn.ref(BUCKET), zipName];
     const s3ObjectUrl = `s3://${bucketName}/${objectKey}`;
     return { bucketName, objectKey, s3ObjectUrl, httpUrl: s3ObjectUrl };
   }
@@ -100,11 +102,9 @@ export function plainTemplate(files: readonly ContextFile[], flags: Context, out
     warn(stack, "templateNotPortable", message);
   }
   const { template, messages } = app.synth().getStackArtifact(stack.artifactId);
-  const { folder = "", zipName = "" } = synthesizer.asset ?? {};
   return {
     json: `${JSON.stringify(template, undefined, 1)}\n`,
-    zipName,
-    zip: zipFolder(join(outdir, folder)),
+    zips: new Map(synthesizer.assets.map(({ folder, zipName }) => [zipName, zipFolder(join(outdir, folder))])),
     warnings: messages.filter(({ level }) => level !== "info").map(({ entry }) => String(entry.data)),
   };
 }

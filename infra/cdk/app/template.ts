@@ -23,18 +23,18 @@ function readArguments(): { out: string; flags: Record<string, string> } {
   return { out: resolve(process.env.INIT_CWD ?? ".", out), flags: Object.fromEntries(pairs as string[][]) };
 }
 
-/** Writes the zip, then the template, then deletes old zips. If it stops halfway, the template still has its zip. */
-function save(out: string, { json, zip, zipName }: ReturnType<typeof plainTemplate>): void {
+/** Writes the zips, then the template, then deletes old zips. If it stops halfway, the template still has its code. */
+function save(out: string, { json, zips }: ReturnType<typeof plainTemplate>): void {
   const replace = (name: string, content: string | Uint8Array) => {
     writeFileSync(join(out, `${name}.part`), content);
     renameSync(join(out, `${name}.part`), join(out, name));
   };
   try {
     mkdirSync(out, { recursive: true });
-    replace(zipName, zip);
+    for (const [name, zip] of zips) replace(name, zip);
     replace("template.json", json);
     const stale = readdirSync(out).filter(
-      (name) => /^d1-token-broker-[0-9a-f]{16}\.zip$/.test(name) && name !== zipName,
+      (name) => /^d1-(?:token-broker|proxy-function)-[0-9a-f]{16}\.zip$/.test(name) && !zips.has(name),
     );
     for (const name of stale) rmSync(join(out, name));
   } catch (error) {
@@ -54,7 +54,7 @@ try {
   if (Buffer.byteLength(built.json) > MAX_INLINE_BYTES) {
     console.error(`Warning: the template is over ${MAX_INLINE_BYTES} bytes, so CloudFormation takes it only from S3.`);
   }
-  console.log(`${join(out, "template.json")}\n${join(out, built.zipName)}`);
+  for (const name of ["template.json", ...built.zips.keys()]) console.log(join(out, name));
 } catch (error) {
   if (!(error instanceof D1BrokerError)) throw error;
   console.error(error.message);

@@ -8,6 +8,7 @@ import { clientVariableNames, invalidSetting } from "../../../lambda/core/settin
 import { createBuiltFunction } from "../shared/built-function.js";
 import { brokerRoles, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
+import { NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
 import { addKeyOutputs, keysVariable } from "../shared/kms-key.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
@@ -17,7 +18,7 @@ import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alar
 import { warnOfLostMetrics } from "./caller-metrics.js";
 import { checkProps } from "./check-props.js";
 import { addCallsRow, createDashboard } from "./dashboard.js";
-import { InvokeTarget, NO_ASYNC_RETRIES } from "./invoke-target.js";
+import { InvokeTarget } from "./invoke-target.js";
 import { brokerMetric, byCode, type FailureMetricOptions } from "./metrics.js";
 import { createEmptySecret } from "./mtls-secret.js";
 import type { ConnectOptions, D1TokenBrokerProps } from "./props.js";

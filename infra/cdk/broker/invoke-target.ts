@@ -1,13 +1,8 @@
-import { Duration, Names, Stack, Token } from "aws-cdk-lib";
-import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
+import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
-import { Construct } from "constructs";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { grantInvoke, NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
 
 const ALIAS_NAME = "live";
-
-/** Lambda would otherwise retry a failed refresh twice, and queue it for up to six hours. */
-export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minutes(1) };
 
 /** What callers and the schedule invoke: the function, or its alias with provisioned concurrency. */
 export class InvokeTarget {
@@ -32,27 +27,6 @@ export class InvokeTarget {
    */
   grant(grantee: IGrantable): Grant {
     const resourceArns = [this.#function.functionArn, `${this.#function.functionArn}:${ALIAS_NAME}`];
-    const grant = Grant.addToPrincipal({ grantee, actions: ["lambda:InvokeFunction"], resourceArns });
-    const { grantPrincipal: principal } = grantee;
-    const { principalAccount: account } = principal;
-    const stack = Stack.of(this.#function);
-    const mayBeCrossAccount = account !== undefined && !Token.isUnresolved(account) && account !== stack.account;
-    if (grant.success && !mayBeCrossAccount) return grant;
-
-    let described: string;
-    try {
-      described = JSON.stringify(stack.resolve(principal.policyFragment));
-    } catch {
-      const fix = "Give the role a roleName, and deploy it before the broker's stack.";
-      throw invalidSetting(`The grantee is in the account ${account}, and its role has no fixed name.`, fix);
-    }
-    const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
-      /[^\w:*.-]/g,
-      "",
-    );
-    for (const target of [this.#function, this.alias]) {
-      if (target && !target.node.tryFindChild(id)) target.addPermission(id, { principal, scope: target });
-    }
-    return grant;
+    return grantInvoke(grantee, resourceArns, this.#function, this.alias);
   }
 }

@@ -6,7 +6,7 @@ import { builtFolder } from "./built-folder.js";
 /** A function from one of the package's prebuilt bundles, so that synthesis needs neither esbuild nor Docker. */
 export function createBuiltFunction(
   scope: Construct,
-  bundle: "broker" | "example",
+  bundle: "broker" | "example" | "proxy-function",
   options: FunctionOptions,
 ): LambdaFunction {
   const created = new LambdaFunction(scope, "Function", {

@@ -5,28 +5,35 @@ import { Construct, type IConstruct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
 
-/** What `connect` takes: a function, an ECS container, or the `D1Proxy` that has one. */
-export type D1Caller = LambdaFunction | ContainerDefinition | { readonly container: ContainerDefinition };
+/** What `connect` takes: a function, an ECS container, a `D1Proxy` or a `D1ProxyFunction`. */
+export type D1Caller =
+  | LambdaFunction
+  | ContainerDefinition
+  | { readonly container: ContainerDefinition }
+  | { readonly function: LambdaFunction };
 
 export interface Caller {
   readonly construct: LambdaFunction | ContainerDefinition;
   /** The function, or the role of the container's task. */
   readonly grantee: IGrantable;
   /** Sets variables for `owner`, unless another construct has set one of them. `client` is the class that reads them. */
-  setVariables(variables: Readonly<Record<string, string>>, owner: Construct, client: string): void;
+  setVariables(variables: Readonly<Record<string, string>>, owner: Construct, client?: string): void;
 }
 
 /** For each connected function or container, the construct that set each variable. */
 const connections = new WeakMap<Construct, Map<string, Construct>>();
 
 export const SECOND_PROXY_FIX =
-  "A proxy serves one identity. For a second, add another D1Proxy with its own port and name.";
+  "A proxy serves one identity. For a second, add another D1ProxyFunction, or another D1Proxy with its own port and name.";
 
 /** The ARNs of all brokers' roles, which must never be granted a card key or a login key. */
 export const brokerRoles = new Set<unknown>();
 
 /** The containers that run a proxy, and the port of each. */
 export const proxyPorts = new WeakMap<IConstruct, number>();
+
+/** The functions that run the proxy. */
+export const proxyFunctions = new WeakSet<object>();
 
 /** Throws if another construct has set the variable. `fix` says how to tell them apart. */
 export function reserveVariable(caller: Construct, variable: string, owner: Construct, fix: string): void {
@@ -55,21 +62,21 @@ function notConnectableError(given: unknown, grantMethod: string): Error {
 
 /** Throws for a caller whose variables cannot be set, and suggests `grantMethod` instead. */
 export function resolveCaller(given: D1Caller, grantMethod: string, name: string | undefined): Caller {
-  const construct =
-    isRecord(given) && "container" in given
-      ? (given.container as ContainerDefinition)
-      : (given as LambdaFunction | ContainerDefinition);
+  const parts: { container?: ContainerDefinition; function?: LambdaFunction } = isRecord(given)
+    ? (given as object)
+    : {};
+  const proxyFunction = parts.function && proxyFunctions.has(parts.function) ? parts.function : undefined;
+  const construct = parts.container ?? proxyFunction ?? (given as LambdaFunction | ContainerDefinition);
   if (!Construct.isConstruct(construct) || !("addEnvironment" in construct))
     throw notConnectableError(given, grantMethod);
-  const isProxy = proxyPorts.has(construct);
+  const isProxy = proxyPorts.has(construct) || proxyFunctions.has(construct);
   if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY_FIX);
   return {
     construct,
     grantee: "taskDefinition" in construct ? construct.taskDefinition.taskRole : construct,
     setVariables(variables, owner, client) {
-      const fix = isProxy
-        ? SECOND_PROXY_FIX
-        : `Use connect(fn, { name: "other" }) and new ${client}({ name: "other" }).`;
+      const inCode = client ? ` and new ${client}({ name: "other" })` : "";
+      const fix = isProxy ? SECOND_PROXY_FIX : `Use connect(fn, { name: "other" })${inCode}.`;
       for (const [variable, value] of Object.entries(variables)) {
         reserveVariable(construct, variable, owner, fix);
         construct.addEnvironment(variable, value);

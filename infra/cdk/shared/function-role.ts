@@ -14,8 +14,8 @@ const NETWORK_INTERFACES = [
 ];
 
 /** A role that writes to one log group. AWS's managed policy would let it write to all of them. */
-export function createFunctionRole(scope: Construct, logGroup: ILogGroup): Role {
-  const role = new Role(scope, "Role", { assumedBy: new ServicePrincipal("lambda.amazonaws.com") });
+export function createFunctionRole(scope: Construct, logGroup: ILogGroup, roleName?: string): Role {
+  const role = new Role(scope, "Role", { assumedBy: new ServicePrincipal("lambda.amazonaws.com"), roleName });
   role.addToPolicy(
     new PolicyStatement({ actions: ["logs:CreateLogStream", "logs:PutLogEvents"], resources: [logGroup.logGroupArn] }),
   );

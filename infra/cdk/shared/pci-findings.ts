@@ -12,6 +12,6 @@ const REASONS = {
     "The proxy logs no path, body or token. The prop logging takes a log group with your own key.",
 } as const;
 
-export function acknowledgePci(construct: Construct, rule: keyof typeof REASONS): void {
-  Validations.of(construct).acknowledge({ id: `PCI.DSS.321-${rule}`, reason: REASONS[rule] });
+export function acknowledgePci(construct: Construct, rule: keyof typeof REASONS, reason: string = REASONS[rule]): void {
+  Validations.of(construct).acknowledge({ id: `PCI.DSS.321-${rule}`, reason });
 }

@@ -1,4 +1,5 @@
 import { Annotations, type Environment, Stack, Token } from "aws-cdk-lib";
+import type { IVpc } from "aws-cdk-lib/aws-ec2";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 
@@ -40,4 +41,14 @@ export function checkIntegerRange(name: string, value: number | undefined, min: 
 /** Users acknowledge a warning by its `id`, so an id must never change. */
 export function warn(scope: Construct, id: string, message: string): void {
   Annotations.of(scope).addWarningV2(`d1-token-broker:${id}`, message);
+}
+
+export function checkVpcProps(
+  scope: Construct,
+  props: { vpc?: IVpc; vpcSubnets?: object; securityGroups?: object },
+): void {
+  if (props.vpc) checkSameRegion(scope, "vpc", props.vpc.env);
+  if (!props.vpc && (props.vpcSubnets || props.securityGroups)) {
+    throw invalidSetting("vpcSubnets and securityGroups need a VPC.", "Set vpc too, or remove them.");
+  }
 }

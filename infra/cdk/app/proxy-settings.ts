@@ -1,0 +1,22 @@
+import type { Stack } from "aws-cdk-lib";
+import { parseAllowList, type RouteName } from "../../../lambda/core/allow-list.js";
+import { D1ProxyFunction, type D1ProxyFunctionProps } from "../proxy/d1-proxy-function.js";
+import { addCallerOutputs } from "./caller-outputs.js";
+import type { Settings } from "./settings.js";
+
+/** Returns the proxy function if its list has the route, so that it is connected only to the keys that it needs. */
+export type ProxyFor = (route: RouteName) => D1ProxyFunction | undefined;
+
+export function addProxyFunction(stack: Stack, app: Settings, shared: Omit<D1ProxyFunctionProps, "allow">): ProxyFor {
+  const settings = app.group("proxyFunction", ["allow", "memorySize"]);
+  if (!settings) return () => undefined;
+  const allow = settings.requiredList("allow", 'List the routes, like ["GET /banking/v2/issuers/*/cards/*"].');
+  const routes = parseAllowList("proxyFunction.allow", allow).map(({ route }) => route);
+  const proxy = new D1ProxyFunction(stack, "ProxyFunction", {
+    ...shared,
+    allow,
+    memorySize: settings.wholeNumber("memorySize"),
+  });
+  addCallerOutputs(stack, "ProxyFunction", { variables: proxy.variables(), grant: (role) => proxy.grantInvoke(role) });
+  return (route) => (routes.includes(route) ? proxy : undefined);
+}

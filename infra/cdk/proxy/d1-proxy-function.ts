@@ -1,0 +1,110 @@
+import { Duration, PhysicalName } from "aws-cdk-lib";
+import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
+import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
+import type { IKey } from "aws-cdk-lib/aws-kms";
+import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import type { RetentionDays } from "aws-cdk-lib/aws-logs";
+import { Construct } from "constructs";
+import { MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
+import { variableSuffix } from "../../../lambda/core/settings.js";
+import { createBuiltFunction } from "../shared/built-function.js";
+import { assertNotBroker, type D1Caller, proxyFunctions, resolveCaller } from "../shared/connections.js";
+import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
+import { grantInvoke, NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
+import { createLogGroup } from "../shared/log-group.js";
+import { acknowledgePci } from "../shared/pci-findings.js";
+import { checkIntegerRange, checkVpcProps } from "../shared/synth-checks.js";
+import { setAllowList } from "./allow-list.js";
+
+/** Properties of `D1ProxyFunction`. */
+export interface D1ProxyFunctionProps {
+  /** The routes that its callers may use, each as "METHOD /path". A `*` is any one segment. */
+  readonly allow: readonly string[];
+  /**
+   * Memory in MB, which also sets the share of a processor and so the cold start.
+   * @default 1024
+   */
+  readonly memorySize?: number;
+  /**
+   * Runs the function in a VPC. It needs a route to D1, Lambda, Secrets Manager and KMS.
+   * @default no VPC
+   */
+  readonly vpc?: IVpc;
+  /** @default the private subnets */
+  readonly vpcSubnets?: SubnetSelection;
+  /** @default a new group that allows all outbound traffic */
+  readonly securityGroups?: readonly ISecurityGroup[];
+  /**
+   * Your own symmetric key for the function's logs.
+   * @default a key that AWS manages
+   */
+  readonly storageKey?: IKey;
+  /** @default RetentionDays.ONE_YEAR */
+  readonly logRetention?: RetentionDays;
+  /**
+   * Names the function's role, so that a key's policy in another stack can refer to it.
+   * @default a generated name
+   */
+  readonly roleName?: string;
+}
+
+/** Options of `D1ProxyFunction.connect`. */
+export interface ProxyFunctionConnectOptions {
+  /**
+   * Tells two proxy functions of one caller apart. With "eu", the caller gets D1_PROXY_FUNCTION_EU.
+   * @default no suffix
+   */
+  readonly name?: string;
+}
+
+/** The proxy as a Lambda function, for callers in any language. Pass it to the other constructs' `connect`. */
+export class D1ProxyFunction extends Construct {
+  readonly function: LambdaFunction;
+
+  constructor(scope: Construct, id: string, props: D1ProxyFunctionProps) {
+    super(scope, id);
+    checkIntegerRange("memorySize", props.memorySize, 128, 10_240);
+    checkVpcProps(this, props);
+    const logGroup = createLogGroup(this, props.logRetention, props.storageKey);
+    const role = createFunctionRole(this, logGroup, props.roleName);
+    const networkPolicy = props.vpc && createNetworkPolicy(role);
+    this.function = createBuiltFunction(this, "proxy-function", {
+      description: "Calls Thales D1 for other functions",
+      // Named only if a stack in another account or region refers to it.
+      functionName: PhysicalName.GENERATE_IF_NEEDED,
+      role,
+      logGroup,
+      memorySize: props.memorySize ?? 1024,
+      // Each call has its own deadline, and this leaves time to reply after the longest.
+      timeout: Duration.millis(MAX_PROXY_CALL_MS).plus(Duration.seconds(1)),
+      ...NO_ASYNC_RETRIES,
+      vpc: props.vpc,
+      vpcSubnets: props.vpcSubnets,
+      securityGroups: props.securityGroups && [...props.securityGroups],
+    });
+    if (networkPolicy) this.function.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
+    proxyFunctions.add(this.function);
+    setAllowList(this.function, props.allow);
+    acknowledgePci(this, "IAMNoInlinePolicy");
+    const reason = "The function accepts no connection, and calls only AWS and D1. The prop vpc puts it in one.";
+    if (!props.vpc) acknowledgePci(this.function, "LambdaInsideVPC", reason);
+  }
+
+  /** Allows invoking the function, and nothing else. See also `variables`. */
+  grantInvoke(grantee: IGrantable): Grant {
+    assertNotBroker(grantee, this, "card data never passes through the broker");
+    return grantInvoke(grantee, [this.function.functionArn], this.function);
+  }
+
+  /** The variables that `connect` sets, for a caller that it cannot set them on. */
+  variables({ name }: ProxyFunctionConnectOptions = {}): Record<string, string> {
+    return { [`D1_PROXY_FUNCTION${variableSuffix(name)}`]: this.function.functionArn };
+  }
+
+  /** Lets a function or a container use the allowed routes: it gets `grantInvoke` and the `variables`. */
+  connect(caller: D1Caller, options: ProxyFunctionConnectOptions = {}): void {
+    const { grantee, setVariables } = resolveCaller(caller, "grantInvoke", options.name);
+    this.grantInvoke(grantee);
+    setVariables(this.variables(options), this);
+  }
+}

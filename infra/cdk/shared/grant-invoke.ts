@@ -1,0 +1,39 @@
+import { Duration, Names, Stack, Token } from "aws-cdk-lib";
+import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
+import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
+
+/** Lambda would otherwise retry a failed asynchronous invocation twice, and queue it for up to six hours. */
+export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minutes(1) };
+
+/** Allows invoking exactly these ARNs; CDK's own grant adds every version. Another account is also added to the function's policy. */
+export function grantInvoke(
+  grantee: IGrantable,
+  resourceArns: string[],
+  invoked: LambdaFunction,
+  alias?: Alias,
+): Grant {
+  const grant = Grant.addToPrincipal({ grantee, actions: ["lambda:InvokeFunction"], resourceArns });
+  const { grantPrincipal: principal } = grantee;
+  const { principalAccount: account } = principal;
+  const stack = Stack.of(invoked);
+  const mayBeCrossAccount = account !== undefined && !Token.isUnresolved(account) && account !== stack.account;
+  if (grant.success && !mayBeCrossAccount) return grant;
+
+  let described: string;
+  try {
+    described = JSON.stringify(stack.resolve(principal.policyFragment));
+  } catch {
+    const fix = "Give the role a roleName, and deploy it before the function's stack.";
+    throw invalidSetting(`The grantee is in the account ${account}, and its role has no fixed name.`, fix);
+  }
+  const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
+    /[^\w:*.-]/g,
+    "",
+  );
+  for (const target of [invoked, alias]) {
+    if (target && !target.node.tryFindChild(id)) target.addPermission(id, { principal, scope: target });
+  }
+  return grant;
+}
