@@ -77,12 +77,22 @@ function addEmulatorCommands(program: Command): void {
       new Option("--d1-only", "print only D1's settings, for a broker on another emulator of AWS").conflicts([
         "sharedCache",
         "proxy",
+        "proxyFunction",
       ]),
     )
     .option("--shared-cache", "give the broker a shared cache, as sharedCache does")
     .option("--card-data", "make D1 take and give encrypted card data")
     .option("--login-tokens", "add a key for the mobile SDK's login tokens")
     .option("--proxy", "start the proxy too, and print its address and token")
+    .option("--proxy-port <port>", "the proxy's port (default: a free one)")
+    .option("--proxy-token <token>", "the proxy's token, of 32 to 512 characters (default: a random one)")
+    .option("--proxy-function", "deploy the proxy function too, and print its name")
+    .option(
+      "--allow <route>",
+      'limit both proxies to routes such as "POST /_proxy/decrypt"; give the option once for each',
+      (one: string, all: string[] = []) => [...all, one],
+    )
+    .option("--port <port>", "the port of the emulated AWS, which also takes faults (default: a free one)")
     .addOption(
       new Option("--shell <shell>", "the shell that the settings are for (default: sh)").choices(["sh", "powershell"]),
     )

@@ -48,17 +48,16 @@ export function controlsOf(services: Services): Emulator {
     },
     cipherOptions: { ...services.cardKeys?.options, kms, env: {} },
     loginOptions: { ...services.login?.options, kms, now: services.now, env: {} },
-    env: { ...awsVariables, ...services.callerVariables, ...services.proxy?.variables, ...d1Env },
+    env: {
+      ...awsVariables,
+      ...services.callerVariables,
+      ...services.proxy?.variables,
+      ...services.proxyFunctionVariables,
+      ...d1Env,
+    },
     d1Env,
     get counts() {
-      return {
-        invocations: broker.invocations,
-        coldStarts: broker.coldStarts,
-        signatures: services.kms.signatures,
-        secretReads: services.secretsManager.reads,
-        exchanges: d1.exchanges,
-        apiCalls: d1.apiCalls,
-      };
+      return services.counts();
     },
     requests: d1.requests,
     logs: services.logs,

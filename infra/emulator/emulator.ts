@@ -41,10 +41,32 @@ export interface EmulatorOptions {
    */
   readonly loginTokens?: boolean;
   /**
-   * Starts the proxy too, on a free port. `env` then has `D1_PROXY_URL` and `D1_PROXY_TOKEN`.
+   * Starts the proxy too. `env` then has `D1_PROXY_URL` and `D1_PROXY_TOKEN`.
    * @default false
    */
   readonly proxy?: boolean;
+  /** @default a free port */
+  readonly proxyPort?: number;
+  /**
+   * The token that callers send to the proxy, of 32 to 512 characters.
+   * @default a random one
+   */
+  readonly proxyToken?: string;
+  /**
+   * Deploys the proxy function too. `env` then has `D1_PROXY_FUNCTION`.
+   * @default false
+   */
+  readonly proxyFunction?: boolean;
+  /**
+   * The routes that the proxy and the proxy function allow, as in the constructs' `allow`.
+   * @default every route for the proxy, and every emulated route for the function
+   */
+  readonly allow?: readonly string[];
+  /**
+   * The port of `AWS_ENDPOINT_URL` and `D1_EMULATOR_URL`.
+   * @default a free port
+   */
+  readonly port?: number;
   /**
    * Variables for the broker function, on top of the emulator's own.
    * @default none

@@ -1,22 +1,106 @@
+// The proxy on the emulator, as a sidecar and as a function. Both run the built bundles.
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createInterface } from "node:readline";
+import { OWN_ROUTES, parseAllowList, type RouteName } from "../../lambda/core/allow-list.js";
+import { MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-contract.js";
+import { checkWholeNumber, invalidSetting, MAX_PORT } from "../../lambda/core/settings.js";
+import { isRecord, parseJson } from "../../lambda/core/untrusted-input.js";
+import { readToken } from "../../lambda/proxy/server/settings.js";
+import type { Lambda } from "./aws/lambda.js";
+import type { EmulatorOptions } from "./emulator.js";
 import { builtPath } from "./shared/built-path.js";
+
+type Variables = Readonly<Record<string, string>>;
 
 /** The proxy must not outlive an emulator that is killed. Its standard input ends when this process does. */
 const FOLLOW_PARENT = "data:text/javascript,process.stdin.on('end',()=>process.exit()).resume()";
 
-/** Runs the built proxy with exactly these variables, and gives what its callers need. */
-export async function startProxy(variables: Readonly<Record<string, string>>, log: (line: string) => void) {
-  const D1_PROXY_TOKEN = randomBytes(32).toString("hex");
-  const env = { ...variables, D1_PROXY_TOKEN, D1_PROXY_PORT: "0" };
+const FUNCTION_NAME = "d1-proxy-function";
+
+const OPTION_FOR: Readonly<Record<RouteName, "cardData" | "loginTokens" | undefined>> = {
+  d1: undefined,
+  encrypt: "cardData",
+  decrypt: "cardData",
+  "login-token": "loginTokens",
+};
+
+function isServed(route: RouteName, options: EmulatorOptions): boolean {
+  const option = OPTION_FOR[route];
+  return !option || Boolean(options[option]);
+}
+
+/** Every route that the emulator serves with these options. */
+function emulatedRoutes(options: EmulatorOptions): string[] {
+  const own = (Object.keys(OWN_ROUTES) as RouteName[]).filter((route) => isServed(route, options));
+  return [
+    "GET /banking/v1/issuers/*/cards/*",
+    "GET /banking/v2/issuers/*/cards/*/credentials",
+    ...(options.cardData ? ["PUT /banking/v2/issuers/*/cards/*"] : []),
+    ...own.map((route) => `POST /_proxy/${route}`),
+  ];
+}
+
+/** Throws for an option that cannot work, or would have no effect. */
+export function checkProxyOptions(options: EmulatorOptions): void {
+  const { proxy, proxyFunction, proxyPort, proxyToken, allow } = options;
+  if (!proxy && (proxyPort !== undefined || proxyToken !== undefined)) {
+    throw invalidSetting("The proxy has a port or a token, but is not started.", "Add proxy (--proxy).");
+  }
+  if (proxyPort !== undefined) checkWholeNumber("proxyPort", proxyPort, 0, MAX_PORT);
+  try {
+    if (proxyToken !== undefined) readToken({ D1_PROXY_TOKEN: proxyToken || " " });
+  } catch (error) {
+    throw invalidSetting(String(isRecord(error) && error.reason), "Give another proxyToken (--proxy-token).");
+  }
+  if (allow === undefined) return;
+  if (!proxy && !proxyFunction) {
+    throw invalidSetting(
+      "allow limits a proxy, and none is started.",
+      "Add proxy or proxyFunction (--proxy-function).",
+    );
+  }
+  for (const { text, route } of parseAllowList("allow", allow)) {
+    if (isServed(route, options)) continue;
+    throw invalidSetting(`allow has "${text}", for which the emulator has no key.`, `Add ${OPTION_FOR[route]}.`);
+  }
+}
+
+/** Deploys the proxy function, and returns what its callers need. */
+export function deployProxyFunction(lambda: Lambda, variables: Variables, options: EmulatorOptions) {
+  lambda.createFunction({
+    name: FUNCTION_NAME,
+    directory: builtPath("proxy-function"),
+    handler: "index.handler",
+    timeoutMs: MAX_PROXY_CALL_MS,
+    variables: { ...variables, D1_PROXY_ALLOW: JSON.stringify(options.allow ?? emulatedRoutes(options)) },
+  });
+  return { D1_PROXY_FUNCTION: FUNCTION_NAME };
+}
+
+/** Runs the sidecar with exactly these variables, and returns what its callers need. */
+export async function startProxy(variables: Variables, options: EmulatorOptions, log: (line: string) => void) {
+  const { proxyPort = 0, proxyToken: D1_PROXY_TOKEN = randomBytes(32).toString("hex"), allow } = options;
+  const env = {
+    ...variables,
+    D1_PROXY_TOKEN,
+    D1_PROXY_PORT: String(proxyPort),
+    ...(allow && { D1_PROXY_ALLOW: JSON.stringify(allow) }),
+  };
   const child = spawn(process.execPath, ["--import", FOLLOW_PARENT, builtPath("proxy/index.mjs")], { env });
-  const exited = once(child, "exit");
+  const exited = once(child, "close");
+  let refusal: unknown;
   const lines = createInterface({ input: child.stdout }).on("line", log);
-  createInterface({ input: child.stderr }).on("line", log);
+  createInterface({ input: child.stderr }).on("line", (line) => {
+    refusal = parseJson(line) ?? refusal;
+    log(line);
+  });
   const [first] = await Promise.race([once(lines, "line"), exited]);
-  if (typeof first !== "string") throw new Error("The emulator's proxy did not start.");
+  if (typeof first !== "string") {
+    const reason = isRecord(refusal) ? refusal.reason : "The emulator's proxy did not start.";
+    throw invalidSetting(String(reason), "Check that proxyPort (--proxy-port) is free, or leave it out.");
+  }
   return {
     variables: { D1_PROXY_URL: (JSON.parse(first) as { url: string }).url, D1_PROXY_TOKEN },
     async close(): Promise<void> {

@@ -1,4 +1,5 @@
 import { D1_ORIGINS } from "../../lambda/core/environments.js";
+import { checkWholeNumber, MAX_PORT } from "../../lambda/core/settings.js";
 import { DynamoDb } from "./aws/dynamodb.js";
 import { awsResponder } from "./aws/endpoint.js";
 import { Kms } from "./aws/kms.js";
@@ -8,9 +9,10 @@ import { REGION } from "./aws/service.js";
 import { D1 } from "./d1/d1.js";
 import { KeyRegistry } from "./d1/key-registry.js";
 import { ThalesDesk } from "./d1/thales-desk.js";
-import type { EmulatorOptions } from "./emulator.js";
+import type { EmulatorCounts, EmulatorOptions } from "./emulator.js";
 import { createCardKeys, createLoginKey, keyDeployer } from "./issuer-keys.js";
-import { startProxy } from "./proxy.js";
+import { checkProxyOptions, deployProxyFunction, startProxy } from "./proxy.js";
+import { withRemoteControl } from "./remote-control.js";
 import { startServers } from "./servers.js";
 import { builtPath } from "./shared/built-path.js";
 import { Faults } from "./shared/faults.js";
@@ -28,6 +30,8 @@ const KEPT_LOG_LINES = 10_000;
 export async function startServices(options: ServiceOptions = {}) {
   const { issuerId = "DemoBank01", environment = "sandbox", tokenLifeSeconds = 900 } = options;
   const { jsonOnly = false, onboarded = true, awsOverTls = false } = options;
+  const port = checkWholeNumber("port", options.port ?? 0, 0, MAX_PORT);
+  checkProxyOptions(options);
   const directory = builtPath("broker");
   const time = { offsetMs: 0 };
   const now = () => Date.now() + time.offsetMs;
@@ -60,10 +64,16 @@ export async function startServices(options: ServiceOptions = {}) {
     clientCa: () => servers.clientCa,
     deployKeys: (ids) => deployKeys(ids),
   });
-  const servers = await startServers(
-    { aws: awsResponder({ kms, secretsManager, lambda, dynamoDb, desk }, faults), d1: d1.respond, now },
-    awsOverTls,
-  );
+  const counts = (): EmulatorCounts => ({
+    invocations: broker.invocations,
+    coldStarts: broker.coldStarts,
+    signatures: kms.signatures,
+    secretReads: secretsManager.reads,
+    exchanges: d1.exchanges,
+    apiCalls: d1.apiCalls,
+  });
+  const aws = withRemoteControl(awsResponder({ kms, secretsManager, lambda, dynamoDb, desk }, faults), faults, counts);
+  const servers = await startServers({ aws, d1: d1.respond, now }, awsOverTls, port);
 
   const awsVariables = {
     AWS_ENDPOINT_URL: servers.awsEndpoint,
@@ -114,10 +124,17 @@ export async function startServices(options: ServiceOptions = {}) {
     ...login?.variables,
   };
 
-  const proxy = options.proxy ? await startProxy({ ...platformVariables, ...callerVariables }, log) : undefined;
+  const proxyFunctionVariables = options.proxyFunction ? deployProxyFunction(lambda, callerVariables, options) : {};
+  const proxy = options.proxy
+    ? await startProxy({ ...platformVariables, ...callerVariables }, options, log).catch(async (error: unknown) => {
+        await servers.close();
+        throw error;
+      })
+    : undefined;
 
   const deployed = {
     proxy,
+    proxyFunctionVariables,
     issuerId,
     environment,
     signingKey,
@@ -141,6 +158,7 @@ export async function startServices(options: ServiceOptions = {}) {
     desk,
     servers,
     faults,
+    counts,
     time,
     now,
     logs,

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { checkIssuerId } from "../../../lambda/core/settings.js";
+import { checkIssuerId, checkWholeNumber, MAX_PORT } from "../../../lambda/core/settings.js";
 import { startEmulator } from "../../emulator/index.js";
 import { type OutputOptions, printReport } from "../report.js";
 
@@ -11,6 +11,11 @@ export interface EmulateOptions extends OutputOptions {
   readonly cardData?: boolean;
   readonly loginTokens?: boolean;
   readonly proxy?: boolean;
+  readonly proxyPort?: string;
+  readonly proxyToken?: string;
+  readonly proxyFunction?: boolean;
+  readonly allow?: readonly string[];
+  readonly port?: string;
   readonly shell?: keyof typeof ASSIGNMENTS;
 }
 
@@ -27,6 +32,10 @@ const NOTES = {
   ],
 };
 
+function parsePort(flag: string, value: string | undefined): number | undefined {
+  return value === undefined ? undefined : checkWholeNumber(flag, value, 0, MAX_PORT);
+}
+
 /** The `emulate` command. It prints a caller's settings and runs until it is interrupted. */
 export async function emulate(options: EmulateOptions): Promise<void> {
   const { issuerId, fresh, d1Only, sharedCache, cardData, loginTokens, proxy, shell = "sh" } = options;
@@ -37,6 +46,11 @@ export async function emulate(options: EmulateOptions): Promise<void> {
     cardData,
     loginTokens,
     proxy,
+    proxyPort: parsePort("--proxy-port", options.proxyPort),
+    proxyToken: options.proxyToken,
+    proxyFunction: options.proxyFunction,
+    allow: options.allow,
+    port: parsePort("--port", options.port),
   });
   try {
     const stopped = Promise.race([once(process, "SIGINT"), once(process, "SIGTERM")]);

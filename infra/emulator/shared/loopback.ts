@@ -45,11 +45,11 @@ export function requestListener(respond: Responder, now: () => number) {
   };
 }
 
-/** Listens on a free port of 127.0.0.1, and on nothing else. */
-export async function listen(server: Server): Promise<Listening> {
+/** Listens on 127.0.0.1 and on nothing else, by default on a free port. */
+export async function listen(server: Server, port = 0): Promise<Listening> {
   const sockets = new Set<Socket>();
   server.on("connection", (socket) => sockets.add(socket.on("close", () => sockets.delete(socket))));
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(port, "127.0.0.1"), "listening");
   return {
     port: (server.address() as AddressInfo).port,
     sockets,
