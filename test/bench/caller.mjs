@@ -1,10 +1,12 @@
+import { setTimeout as delay } from "node:timers/promises";
+import { MAX_IDLE_MS } from "../../lambda/core/network/idle-timeout.js";
 import { withServices } from "./broker.mjs";
 import { interleave, report } from "./statistics.mjs";
 
-const bundleOf = (file) => `dist/bench/callers/${file}.cjs`;
+const bundleOf = (file) => (file.endsWith(".mjs") ? file : `dist/bench/callers/${file}.cjs`);
 
-/** Cold starts of each file's handler, by turns. */
-function coldStarts(start, files) {
+/** Cold starts of each file's handler, interleaved. */
+export function coldStarts(start, files) {
   const contenders = Object.entries(files).map(([name, file]) => [
     name,
     async () => {
@@ -31,7 +33,7 @@ export function job() {
   return withServices(20, async (start, { broker, servers, faults }) => {
     await broker.invoke("{}");
     const cold = await coldStarts(start, { package: "job-client", plain: "job-plain", floor: "job-floor" });
-    report("Cold job: load, fetch a card's credentials and open them, ms", cold, "plain", ({ ms }) => ms);
+    report("Cold job: load, fetch a card's credentials and decrypt them, ms", cold, "plain", ({ ms }) => ms);
     report("The same against the floor", cold, "floor", ({ ms }) => ms);
     report("Of which loading, ms", cold, "plain", ({ loadMs }) => loadMs);
 
@@ -46,6 +48,24 @@ export function job() {
     const decrypts = await start(bundleOf("decrypts"));
     const { reply } = await decrypts.run(1).finally(decrypts.stop);
     report("Warm decrypt, with KMS over TLS and no added delay, microseconds", reply.results, "SDK");
+  });
+}
+
+/** The usual case for a caller with little traffic: it has its token and certificate, but no connection. */
+export function pause() {
+  return withServices(20, async (start, { broker, servers }) => {
+    await broker.invoke("{}");
+    // Node's default of 5 s would close the connections that the plain caller keeps.
+    for (const server of [servers.awsServer, servers.d1Server]) server.keepAliveTimeout = 60_000;
+    const running = { package: await start(bundleOf("job-client")), plain: await start(bundleOf("job-plain-warm")) };
+    const results = { package: [], plain: [] };
+    for (let round = 0; round < 12; round++) {
+      for (const [name, { run }] of Object.entries(running)) results[name].push((await run(1)).ms);
+      await delay(MAX_IDLE_MS + 2000);
+    }
+    for (const samples of Object.values(results)) samples.shift();
+    report("Warm job after a pause of 6 s, ms", results, "plain");
+    await Promise.all(Object.values(running).map(({ stop }) => stop()));
   });
 }
 

@@ -1,16 +1,19 @@
 import { cpus } from "node:os";
 import { cold, soak, warm } from "./broker.mjs";
 import { burst } from "./burst.mjs";
-import { caller, job, mint } from "./caller.mjs";
+import { caller, job, mint, pause } from "./caller.mjs";
 import { client } from "./client.mjs";
 import { fleet } from "./fleet.mjs";
 import { outages } from "./outages.mjs";
 import { overload } from "./overload.mjs";
 import { proxy, proxySoak } from "./proxy.mjs";
+import { proxyFunction } from "./proxy-function.mjs";
+import { proxyMemory, proxyStart } from "./proxy-limits.mjs";
 import { reader } from "./reader.mjs";
 
 const parts = {
   job,
+  pause,
   mint,
   caller,
   burst,
@@ -23,6 +26,9 @@ const parts = {
   outages,
   reader,
   proxy,
+  "proxy-start": proxyStart,
+  "proxy-memory": proxyMemory,
+  "proxy-function": proxyFunction,
   "proxy-soak": proxySoak,
 };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);

@@ -1,0 +1,20 @@
+// A reference: the job by hand, keeping the token, the certificate and the libraries' connections between calls.
+import { randomUUID } from "node:crypto";
+import { DeriveSharedSecretCommand, KMSClient } from "@aws-sdk/client-kms";
+import { Agent, fetch } from "undici";
+import { getCredentials } from "../bare-requests.mjs";
+import { CREDENTIALS_PATH, openByHand } from "../open-by-hand.mjs";
+
+const kms = new KMSClient();
+const derive = async (input) => (await kms.send(new DeriveSharedSecretCommand(input))).SharedSecret;
+const ready = getCredentials().then(({ accessToken, identity }) => ({
+  accessToken,
+  dispatcher: new Agent({ connect: identity }),
+}));
+
+export async function handler() {
+  const { accessToken, dispatcher } = await ready;
+  const headers = { authorization: `Bearer ${accessToken}`, "x-correlation-id": randomUUID() };
+  const response = await fetch(process.env.D1_BASE_URL + CREDENTIALS_PATH, { dispatcher, headers });
+  return openByHand((await response.json()).encryptedData, derive);
+}
