@@ -136,7 +136,8 @@ export class D1CardKeys extends Construct {
   /** The key's policy delegates to IAM: naming another stack's role would create a circular dependency. */
   #createKey(id: string, multiRegion: boolean | undefined): IKey {
     return createP256Key(this, `DecryptionKey${id}`, {
-      description: `Decrypts card data from Thales D1 (${this.node.path}, ${id})`,
+      // An upgrade must leave the key as it is, so this text stays.
+      description: `Opens card data from Thales D1 (${this.node.path}, ${id})`,
       keyUsage: KeyUsage.KEY_AGREEMENT,
       multiRegion: multiRegion || undefined,
       delegated: multiRegion ? [DERIVE, "kms:ReplicateKey", "kms:UpdatePrimaryRegion"] : [DERIVE],
