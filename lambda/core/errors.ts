@@ -70,7 +70,10 @@ const CODES = {
   },
   PROXY_BUSY: { retryable: true, fix: "Retry. If it lasts, check whether D1 is slow, or run more tasks." },
   ROUTE_NOT_ALLOWED: { retryable: false, fix: "Correct the request, or add its route to allow (D1_PROXY_ALLOW)." },
-  INTERNAL: { retryable: true, fix: "This is a fault in d1-token-broker: report it with the log entry." },
+  INTERNAL: {
+    retryable: true,
+    fix: "This is a fault in d1-token-broker: report it as SECURITY.md in the package describes.",
+  },
 } as const;
 
 const STAGES = [

@@ -2,7 +2,12 @@ import { readdirSync, readFileSync } from "node:fs";
 
 const root = new URL("../../", import.meta.url);
 
-export const PAGES = ["README.md", ...readdirSync(new URL("docs", root)).map((name) => `docs/${name}`)];
+export const PAGES = [
+  "README.md",
+  "CONTRIBUTING.md",
+  "SECURITY.md",
+  ...readdirSync(new URL("docs", root)).map((name) => `docs/${name}`),
+];
 
 export function readPage(path) {
   return readFileSync(new URL(path, root), "utf8");
