@@ -1,4 +1,4 @@
-// npm run template -- --out DIR [-c name=value ...]
+// npm run template -- [--out] DIR [-c name=value ...]
 import { mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -9,16 +9,26 @@ import { attempt, errorName, printable } from "../../../lambda/core/untrusted-in
 import { readContextFiles } from "./context-files.js";
 import { plainTemplate } from "./plain-template.js";
 
-const USAGE = "Run `npm run template -- --out DIR`. The settings come from cdk.json, and from any -c name=value.";
+const USAGE = "Run `npm run template DIR`, with one folder to write to. The settings come from cdk.json.";
 
 /** CloudFormation takes a larger template only from S3. */
 const MAX_INLINE_BYTES = 51_200;
 
+/** PowerShell drops the `--`. npm then takes the options for its own, and leaves them in these variables. */
+const { npm_config_out: outForNpm, npm_config_call: flagForNpm, npm_config_context: contextForNpm } = process.env;
+
 function readArguments(): { out: string; flags: Record<string, string> } {
+  if (/^\w+=/.test(flagForNpm ?? "") || contextForNpm) {
+    throw invalidSetting(
+      "npm took -c for its own option, because the -- before it is missing. PowerShell drops it.",
+      "Put the setting in cdk.json, or run `npm.cmd run template -- DIR -c name=value`.",
+    );
+  }
   const options = { out: { type: "string" }, context: { type: "string", short: "c", multiple: true } } as const;
-  const { out, context = [] } = attempt(() => parseArgs({ options }).values) ?? {};
-  const pairs = context.map((flag) => /^([^=]+)=(.*)$/s.exec(flag)?.slice(1));
-  if (!out || pairs.includes(undefined)) throw invalidSetting("The command line is wrong.", USAGE);
+  const { values, positionals = [] } = attempt(() => parseArgs({ options, allowPositionals: true })) ?? {};
+  const [out, ...extra] = [values?.out, ...positionals, outForNpm === "true" ? "" : outForNpm].filter(Boolean);
+  const pairs = (values?.context ?? []).map((flag) => /^([^=]+)=(.*)$/s.exec(flag)?.slice(1));
+  if (!out || extra.length || pairs.includes(undefined)) throw invalidSetting("The command line is wrong.", USAGE);
   // npm runs a script in the package's folder, wherever it was started.
   return { out: resolve(process.env.INIT_CWD ?? ".", out), flags: Object.fromEntries(pairs as string[][]) };
 }

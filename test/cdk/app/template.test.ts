@@ -223,3 +223,16 @@ test.each([
 ])("%j is refused", (settings, message) => {
   expect(() => plainTemplate([], { ...REQUIRED, ...settings }, temporaryFolder())).toThrow(message);
 });
+
+test("the command works when PowerShell has dropped the --, or names the way out", async () => {
+  const cwd = temporaryFolder();
+  const scripts = { template: `node "${resolve("dist/app/template.cjs")}"` };
+  writeFileSync(join(cwd, "package.json"), JSON.stringify({ scripts }));
+  writeFileSync(join(cwd, "cdk.json"), JSON.stringify({ context: REQUIRED }));
+  const env = { PATH: process.env.PATH, HOME: cwd, npm_config_update_notifier: "false" };
+  const npm = (...args) => runProgram("npm", ["run", "template", ...args], { cwd, env });
+  await Promise.all([npm("one"), npm("--out", "two"), npm("--out=three")]);
+  for (const out of ["one", "two", "three"]) expect(readdirSync(join(cwd, out))).toContain("template.json");
+  const { code, stderr } = await npm("--out", "four", "-c", "sharedCache=true");
+  expect([code, stderr, readdirSync(cwd).includes("four")]).toEqual([1, expect.stringContaining("npm.cmd run"), false]);
+});
