@@ -57,8 +57,11 @@ export async function startForeignD1({ servers, signingKey }, name, version, ver
   return `https://127.0.0.1:${port}`;
 }
 
-/** squid, which tunnels to one loopback port only, for the user "bank" with a password. It gives its port. */
-export async function startSquid(targetPort, password) {
+/** The address that squid's connections come from, so that a server can tell them from direct ones. */
+export const SQUID_ADDRESS = "127.0.0.2";
+
+/** squid, which tunnels only to these loopback ports, for the user "bank" with a password. It gives its port. */
+export async function startSquid(targetPorts, password) {
   const folder = folderWith({ users: `bank:${openssl(".", "passwd -apr1", password)}` });
   // squid drops root's rights before it reads this.
   chmodSync(folder, 0o755);
@@ -68,7 +71,8 @@ export async function startSquid(targetPort, password) {
     auth_param basic program /usr/lib/squid/basic_ncsa_auth ${folder}/users
     acl known proxy_auth REQUIRED
     acl loopback dst 127.0.0.1/32
-    acl d1 port ${targetPort}
+    acl d1 port ${[targetPorts].flat().join(" ")}
+    tcp_outgoing_address ${SQUID_ADDRESS}
     http_access deny !known
     http_access allow CONNECT loopback d1
     http_access deny all
