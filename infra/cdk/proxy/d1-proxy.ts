@@ -1,15 +1,17 @@
 // The index loads these two modules lazily, so an app without a proxy does not pay for them.
-import { aws_ecr_assets as assets, Duration, aws_ecs as ecs, Stack, Tokenization, Validations } from "aws-cdk-lib";
+import { type aws_ecr_assets as assets, Duration, aws_ecs as ecs, Stack, Tokenization, Validations } from "aws-cdk-lib";
 import { type ISecret, Secret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
 import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/settings.js";
-import { builtFolder } from "../shared/built-folder.js";
 import { proxyPorts, reserveVariable, SECOND_PROXY_FIX } from "../shared/connections.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import { grantLogEncryption } from "../shared/storage-key.js";
 import { checkIntegerRange } from "../shared/synth-checks.js";
+import { setAllowList } from "./allow-list.js";
+import { warnOfHttpProxy } from "./http-proxy-warning.js";
+import { proxyImage } from "./image.js";
 
 /** Properties of `D1Proxy`. */
 export interface D1ProxyProps {
@@ -22,6 +24,22 @@ export interface D1ProxyProps {
    * @default one built from the package's Dockerfile, which needs Docker at deployment
    */
   readonly image?: ecs.ContainerImage;
+  /**
+   * The image of Node.js 24 to build on. CDK builds again only when this or the package changes, so name a version or
+   * a digest, and update it to get patches.
+   * @default "public.ecr.aws/docker/library/node:24-slim", as it was at the first build
+   */
+  readonly baseImage?: string;
+  /**
+   * The platform to build for. A task on ARM instances of EC2 needs `Platform.LINUX_ARM64`.
+   * @default that of the task's `runtimePlatform`, or else x86-64
+   */
+  readonly platform?: assets.Platform;
+  /**
+   * The routes that callers may use, each as "METHOD /path", in which `*` is one whole segment.
+   * @default every route
+   */
+  readonly allow?: readonly string[];
   /** @default 8471 */
   readonly port?: number;
   /**
@@ -67,13 +85,6 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
   return resource;
 }
 
-function builtImage(task: ecs.CfnTaskDefinition): ecs.ContainerImage {
-  const isArm = Stack.of(task).resolve(task.runtimePlatform)?.cpuArchitecture === "ARM64";
-  return ecs.ContainerImage.fromAsset(builtFolder(task, "proxy"), {
-    platform: isArm ? assets.Platform.LINUX_ARM64 : assets.Platform.LINUX_AMD64,
-  });
-}
-
 /** Adds the proxy to an ECS task as a sidecar. Pass it to the other constructs' `connect`. */
 export class D1Proxy extends Construct {
   readonly container: ecs.ContainerDefinition;
@@ -95,7 +106,7 @@ export class D1Proxy extends Construct {
 
     this.container = props.taskDefinition.addContainer(`${id}Container`, {
       containerName: id.replace(/[^\w-]/g, "-"),
-      image: props.image ?? builtImage(task),
+      image: proxyImage(props, task),
       user: "1000:1000",
       readonlyRootFilesystem: true,
       linuxParameters,
@@ -114,6 +125,7 @@ export class D1Proxy extends Construct {
     if (props.logging instanceof ecs.AwsLogDriver && props.logging.logGroup) {
       grantLogEncryption(props.taskDefinition.obtainExecutionRole(), props.logging.logGroup);
     }
+    if (props.allow !== undefined) setAllowList(this.container, props.allow);
     proxyPorts.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
     // ECS stops containers in the reverse order, so the proxy also stops after its callers.
     const healthy = { container: this.container, condition: ecs.ContainerDependencyCondition.HEALTHY };
@@ -123,6 +135,7 @@ export class D1Proxy extends Construct {
       caller.addEnvironment(`D1_PROXY_URL${suffix}`, this.url);
       caller.addSecret(`D1_PROXY_TOKEN${suffix}`, token);
       caller.addContainerDependencies(healthy);
+      warnOfHttpProxy(caller);
     }
   }
 
