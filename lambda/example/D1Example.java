@@ -5,19 +5,27 @@ import java.net.http.HttpClient;
 import java.net.http.HttpRequest;
 import java.net.http.HttpResponse;
 import java.nio.charset.StandardCharsets;
+import java.nio.file.Files;
+import java.nio.file.Path;
 import java.time.Duration;
 
 /** Calls Thales D1 through the local proxy, on the JDK alone. Run it with `java D1Example.java CARD_ID`. */
 public final class D1Example {
     private static final String PROXY = System.getenv("D1_PROXY_URL");
-    private static final String TOKEN = System.getenv("D1_PROXY_TOKEN");
     private static final Duration DEADLINE = Duration.ofSeconds(10);
-    private static final HttpClient HTTP = HttpClient.newHttpClient();
+    // These requests hold card data in the clear, so they must never go to a company's HTTP proxy.
+    private static final HttpClient HTTP = HttpClient.newBuilder().proxy(HttpClient.Builder.NO_PROXY).build();
+
+    /** On Kubernetes the token is a file, which changes when the token is rotated. */
+    static String token() throws IOException {
+        String file = System.getenv("D1_PROXY_TOKEN_FILE");
+        return file == null ? System.getenv("D1_PROXY_TOKEN") : Files.readString(Path.of(file)).strip();
+    }
 
     /** Gives the body of a 2xx answer. Never call it in a retry loop: even a GET can replace a card's CVV. */
     static String send(String method, String path, String json) throws IOException, InterruptedException {
         HttpRequest.Builder request = HttpRequest.newBuilder(URI.create(PROXY + path))
-            .header("Authorization", "Bearer " + TOKEN)
+            .header("Authorization", "Bearer " + token())
             .header("x-d1-timeout-ms", Long.toString(DEADLINE.toMillis()))
             .timeout(DEADLINE.plusSeconds(2)); // Longer than the deadline, so that the proxy's answer comes first.
         if (json == null) {
