@@ -19,16 +19,8 @@ const FOLLOW_PARENT = "data:text/javascript,process.stdin.on('end',()=>process.e
 
 const FUNCTION_NAME = "d1-proxy-function";
 
-const OPTION_FOR: Readonly<Record<RouteName, "cardData" | "loginTokens" | undefined>> = {
-  d1: undefined,
-  encrypt: "cardData",
-  decrypt: "cardData",
-  "login-token": "loginTokens",
-};
-
-function isServed(route: RouteName, options: EmulatorOptions): boolean {
-  const option = OPTION_FOR[route];
-  return !option || Boolean(options[option]);
+function isServed(route: RouteName, { cardData, loginTokens }: EmulatorOptions): boolean {
+  return route === "d1" || Boolean(route === "login-token" ? loginTokens : cardData);
 }
 
 /** Every route that the emulator serves with these options. */
@@ -63,7 +55,8 @@ export function checkProxyOptions(options: EmulatorOptions): void {
   }
   for (const { text, route } of parseAllowList("allow", allow)) {
     if (isServed(route, options)) continue;
-    throw invalidSetting(`allow has "${text}", for which the emulator has no key.`, `Add ${OPTION_FOR[route]}.`);
+    const option = route === "login-token" ? "loginTokens (--login-tokens)" : "cardData (--card-data)";
+    throw invalidSetting(`allow has "${text}", for which the emulator has no key.`, `Add ${option}.`);
   }
 }
 

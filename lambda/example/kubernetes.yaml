@@ -54,6 +54,7 @@ spec:
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 3
+          # The limit also covers the probe's process.
           resources:
             requests: { cpu: 100m, memory: 256Mi }
             limits: { memory: 256Mi }

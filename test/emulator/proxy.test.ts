@@ -93,7 +93,7 @@ test("emulate names a flag that cannot work, and exits", async () => {
     [["--proxy-token", TOKEN], /--proxy\)/],
     [["--allow", `GET ${CARD}`], /none is started/],
     [["--proxy-function", "--allow", "GET cards"], /can match no request/],
-    [["--proxy-function", "--allow", "POST /_proxy/decrypt"], /no key.*cardData/s],
+    [["--proxy-function", "--allow", "POST /_proxy/decrypt"], /no key.*--card-data/s],
   ]) {
     expect(await runCli(["emulate", ...[flags].flat()])).toMatchObject({
       code: 1,
