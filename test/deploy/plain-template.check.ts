@@ -95,5 +95,7 @@ test("deleting the stack removes the broker, and retains the keys and the secret
     expect((await shell.aws(`kms describe-key --key-id ${key}`)).KeyMetadata.KeyState).toBe("Enabled");
   }
   expect(await readSecret()).toBe(secret);
+  const groups = await shell.aws("logs describe-log-groups --query logGroups[].logGroupName");
+  expect(groups).toContain(Object.values(stack.resources("AWS::Logs::LogGroup"))[0]);
   expect((await shell.aws("scheduler list-schedules")).Schedules).toEqual([]);
 });

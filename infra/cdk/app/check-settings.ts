@@ -47,18 +47,24 @@ function isSet(given: Context, setting: string): boolean {
   return field ? isRecord(group) && field in group : value !== undefined;
 }
 
-/** A near miss is an error if the setting would otherwise get its default, which can replace a key. */
+/** The defaults of these replace or remove a key, or send a test stack's requests to Thales. */
+const HARMFUL_DEFAULT = /Keys$|^baseUrl$/;
+
+/** The CDK's own names that have no namespace. */
+const CDK_NAME = /^(?:aws-.*|cli-telemetry|acknowledged-issue-numbers)$/;
+
+/** A near miss is an error only if the setting would otherwise get a harmful default. */
 function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, files: readonly ContextFile[]): void {
   const flags = Object.entries(given).filter(([name]) => !files.some(({ context }) => name in context));
   for (const source of [...files, { name: "the -c flags", context: Object.fromEntries(flags) }]) {
     const misses = findNearMisses(source, [...settings.names, ...settings.fields]);
     for (const { key, setting, reason, fix } of misses) {
-      // Other apps share ~/.cdk.json, so its entries may be theirs.
-      if (!isSet(given, setting) && source.name !== "~/.cdk.json") throw invalidSetting(reason, fix);
+      // An entry in ~/.cdk.json, or under a namespace such as "bank:", may be another tool's.
+      const isOurs = source.name !== "~/.cdk.json" && !/^(?!d1).*:/i.test(key);
+      if (isOurs && HARMFUL_DEFAULT.test(setting) && !isSet(given, setting)) throw invalidSetting(reason, fix);
       warn(stack, `${printable(key, 80)}Unknown`, `${reason} ${fix}`);
     }
-    // The CDK's own names have a colon or a hyphen in them.
-    for (const name of Object.keys(source.context).filter((key) => /^\w+$/.test(key))) {
+    for (const name of Object.keys(source.context).filter((key) => /^[\w.-]+$/.test(key) && !CDK_NAME.test(key))) {
       if (settings.names.has(name) || misses.some(({ key }) => key === name)) continue;
       const message = `${name} is not a setting, and has no effect. See "Settings in cdk.json" in docs/reference.md.`;
       warn(stack, `${name}Unknown`, message);
@@ -69,6 +75,7 @@ function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, fi
 /** Reports each entry that has no effect, and each setting that the next deploy could lose. Call it after all are read. */
 export function checkSettings(stack: Stack, settings: Settings, files: readonly ContextFile[]): void {
   const given: Context = stack.node.getAllContext();
+  if (given.baseUrl === "") throw invalidSetting("baseUrl is empty.", "Set it, or remove it to call Thales itself.");
   warnOfFlags(stack, settings, given, mergeContext(files));
   warnOfOtherFiles(stack, settings, files);
   checkUnreadEntries(stack, settings, given, files);

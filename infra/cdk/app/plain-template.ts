@@ -96,6 +96,13 @@ export function plainTemplate(files: readonly ContextFile[], flags: Context, out
   const synthesizer = new ParameterSynthesizer();
   const stack = createAppStack(app, files, { synthesizer, description: "Gets and holds the Thales D1 access token" });
   addParameters(stack);
+  if (context["@aws-cdk/core:permissionsBoundary"]) {
+    warn(
+      stack,
+      "boundaryInContext",
+      "The context sets a permissions boundary, so the parameter PermissionsBoundary has no effect.",
+    );
+  }
   const regional = REGIONAL_SETTINGS.filter((name) => context[name] && context[name] !== "false");
   if (regional.length) {
     const message = `With ${regional.join(", ")}, this template is tied to one region and to the accounts that can use them. For StackSets, write one template for each target.`;

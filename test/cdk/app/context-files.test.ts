@@ -71,7 +71,6 @@ test.each([
   ["signing-keys in", '"signingKeys"', withContext({ "signing-keys": NEXT })],
   ["d1:signingKeys in", '"signingKeys"', withContext({ "d1:signingKeys": NEXT })],
   ["D1_BASE_URL in", '"baseUrl"', withContext({ D1_BASE_URL: "https://localhost" })],
-  ["storageKey in", '"storageKeyArn"', withContext({ storageKey: KEY_ARN })],
   ["sandbox.signingKeys in", '"signingKeys"', withContext({ sandbox: { signingKeys: NEXT } })],
   ["decryptionKeys in", '"cardKeys": { "decryptionKeys"', withContext({ cardKeys: true, decryptionKeys: NEXT })],
   ["loginKeys.signingKeys in", '"loginKeys": { "signingKeys"', withContext({ "loginKeys.signingKeys": NEXT })],
@@ -85,7 +84,7 @@ test.each([
 });
 
 test("a misspelt flag stops synthesis", () => {
-  expect(() => synthesize(withContext({}), { sharedcache: "true" })).toThrow("sharedcache in the -c flags");
+  expect(() => synthesize(withContext({}), { signingkeys: "Next" })).toThrow("signingkeys in the -c flags");
 });
 
 test("a near miss is only a warning if the setting has a value, or if it may be another app's", () => {
@@ -145,4 +144,19 @@ test("a name may recur in another object, in a value, or as a comment", () => {
 
 test.each(["utf8", "utf16le"])("a file in %s with a byte-order mark is read", (encoding) => {
   expect(read(Buffer.from('\ufeff{ "subject": "Crédit" }', encoding))).toEqual({ subject: "Crédit" });
+});
+
+test.each([
+  { storageKey: KEY_ARN },
+  { "bank:tags": { Scope: "PCI" } },
+  { "bank:signingKeys": NEXT },
+  { monitoring: { metrics: true } },
+  { "d1-url": "https://localhost" },
+  { "signingKeys.0": "Next" },
+])("%j is named in a warning, and does not stop a file that worked before", (context) => {
+  expect(warnings(synthesize(withContext(context)))).toContain(Object.keys(context)[0]);
+});
+
+test("an empty baseUrl, as from an unset shell variable, does not fall back on Thales", () => {
+  expect(() => synthesize(withContext({ baseUrl: "" }))).toThrow("baseUrl is empty");
 });

@@ -236,3 +236,8 @@ test("the command works when PowerShell has dropped the --, or names the way out
   const { code, stderr } = await npm("--out", "four", "-c", "sharedCache=true");
   expect([code, stderr, readdirSync(cwd).includes("four")]).toEqual([1, expect.stringContaining("npm.cmd run"), false]);
 });
+
+test("a boundary in the context overrides the parameter, and the command says so", () => {
+  const files = inCdkJson({ ...REQUIRED, "@aws-cdk/core:permissionsBoundary": { name: "bank" } });
+  expect(plainTemplate(files, {}, temporaryFolder()).warnings.join()).toContain("PermissionsBoundary has no effect");
+});

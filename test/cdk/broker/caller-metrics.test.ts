@@ -1,6 +1,7 @@
 import { Aspects } from "aws-cdk-lib";
 import * as ecs from "aws-cdk-lib/aws-ecs";
 import { ManagedPolicy, PolicyStatement, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { Key } from "aws-cdk-lib/aws-kms";
 import { CfnFunction } from "aws-cdk-lib/aws-lambda";
 import { LogGroup } from "aws-cdk-lib/aws-logs";
 import { Secret } from "aws-cdk-lib/aws-secretsmanager";
@@ -56,6 +57,16 @@ test.each([
   ["no log driver", container],
   ["log driver is splunk", (stack) => proxy(stack, splunk(stack))],
   ["FireLens sends its logs to datadog", (stack) => proxy(stack, fireLens({ Name: "datadog" }))],
+  ["FireLens sends its logs to splunk", (stack) => proxy(stack, fireLens({ name: "splunk" }))],
+  ["FireLens sends its logs to splunk_hec", (stack) => proxy(stack, fireLens({ "@type": "splunk_hec" }))],
+  [
+    "go to us-east-1",
+    (stack) => proxy(stack, fireLens({ Name: "cloudwatch_logs", log_key: "log", region: "us-east-1" })),
+  ],
+  [
+    "log group's key",
+    (stack) => caller(stack, { logGroup: new LogGroup(stack, "Logs", { encryptionKey: new Key(stack, "Key") }) }),
+  ],
   ["log_key", (stack) => proxy(stack, fireLens({ Name: "cloudwatch_logs" }))],
   ["several lines", (stack) => container(stack, awsLogs({ multilinePattern: "^INFO" }))],
   [
