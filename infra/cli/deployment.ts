@@ -61,7 +61,7 @@ function noCredentials(error: unknown): D1BrokerError {
       "Pass --profile or set AWS_PROFILE; for SSO, run `aws sso login`.",
     );
   }
-  const reason = `The profile's AWS credentials could not be got (${upstreamError}).`;
+  const reason = `The profile's AWS credentials could not be obtained (${upstreamError}).`;
   return invalidSetting(reason, fix ?? "Check the profile's role, any MFA code, and your network.");
 }
 

@@ -37,15 +37,15 @@ function conclusion({ serving, secretVersionId: current, checks }: DiagnoseReply
       "Card calls cannot go on: the broker can get no token and holds none. A token that a caller holds lasts 15 minutes at most.",
     ];
   }
-  const standsIn = current && current !== secretVersionId ? ", in place of the secret's current version" : "";
+  const fallbackNote = current && current !== secretVersionId ? ", in place of the secret's current version" : "";
   const outlook = renews
     ? "Card calls can go on."
     : `Card calls can go on only until ${expiresAt}: the broker can get no new token.`;
   return [
     doubt ? `Card calls may be failing: ${doubt}.` : outlook,
-    `  Certificate: ${subject ?? "not readable"} (version ${secretVersionId ?? "unknown"}${standsIn})`,
+    `  Certificate: ${subject ?? "not readable"} (version ${secretVersionId ?? "unknown"}${fallbackNote})`,
     `  Signing key: ${kid ?? "unknown"}`,
-    `  The held token lasts until ${expiresAt}.`,
+    `  The cached token lasts until ${expiresAt}.`,
   ];
 }
 

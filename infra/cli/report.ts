@@ -3,7 +3,7 @@ import type { D1BrokerError } from "../../lambda/core/errors.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 import { errorName, printable } from "../../lambda/core/untrusted-input.js";
 
-/** What a command has to say. */
+/** A command's output. */
 export interface Report {
   /** For standard output. */
   readonly lines: readonly string[];

@@ -18,7 +18,7 @@ function d1Variables({ issuerId, servers, cardKeys, login }: Services): Record<s
   };
 }
 
-/** The public face of running services. */
+/** The public interface of the running services. */
 export function controlsOf(services: Services): Emulator {
   const { awsVariables, broker, d1, faults, servers } = services;
   const connection = {
@@ -71,7 +71,7 @@ export function controlsOf(services: Services): Emulator {
     recycleBroker: () => broker.recycle(),
     registerKey: (kid, publicKeyPem, use) =>
       void services.keyRegistry.register([{ kid, publicKey: createPublicKey(publicKeyPem), use }]),
-    signCsr: (csrPem) => services.desk.signCsr(csrPem),
+    signCsr: (csrPem) => services.onboarding.signCsr(csrPem),
     async verifyLoginToken(token) {
       if (!services.login) throw new TypeError("Start the emulator with loginTokens: true.");
       return verifyLogin(token, services.login.terms, services.now());

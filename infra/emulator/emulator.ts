@@ -146,9 +146,9 @@ export interface Emulator {
   recycleBroker(): Promise<void>;
   /** Does what Thales does with a public key at onboarding. A new key is a signing key unless `use` says otherwise. */
   registerKey(kid: string, publicKeyPem: string, use?: KeyUse): void;
-  /** Does what Thales does with a CSR, and gives the certificate followed by its intermediate, as PEM. */
+  /** Does what Thales does with a CSR, and returns the certificate followed by its intermediate, as PEM. */
   signCsr(csrPem: string): Promise<string>;
-  /** Checks a login token as Thales documents it, and gives its claims. It rejects any other token. */
+  /** Checks a login token as Thales documents it, and returns its claims. It rejects any other token. */
   verifyLoginToken(token: string): Promise<LoginClaims>;
   /** Stops every server and process. */
   close(): Promise<void>;

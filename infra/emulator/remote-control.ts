@@ -1,6 +1,6 @@
 // Lets a test suite in another language inject faults and read the counts, over HTTP.
 import { validateHeaderName, validateHeaderValue } from "node:http";
-import { attempt, isRecord, parseJson, printable } from "../../lambda/core/untrusted-input.js";
+import { isRecord, parseJson, printable, tryParse } from "../../lambda/core/untrusted-input.js";
 import type { EmulatorCounts } from "./emulator.js";
 import type { Fault, Faults, FaultTarget } from "./shared/faults.js";
 import { json, type Outgoing, type Responder } from "./shared/loopback.js";
@@ -19,7 +19,7 @@ const wholeNumber = (min: number, max: number): Rule => [
 
 function isHeader([name, value]: [string, unknown]): boolean {
   if (typeof value !== "string") return false;
-  return attempt(() => [validateHeaderName(name), validateHeaderValue(name, value)]) !== undefined;
+  return tryParse(() => [validateHeaderName(name), validateHeaderValue(name, value)]) !== undefined;
 }
 
 const FLAG: Rule = ["true or false", (value) => typeof value === "boolean"];

@@ -8,7 +8,7 @@ import { SecretsManager } from "./aws/secrets-manager.js";
 import { REGION } from "./aws/service.js";
 import { D1 } from "./d1/d1.js";
 import { KeyRegistry } from "./d1/key-registry.js";
-import { ThalesDesk } from "./d1/thales-desk.js";
+import { ThalesOnboarding } from "./d1/onboarding.js";
 import type { EmulatorCounts, EmulatorOptions } from "./emulator.js";
 import { createCardKeys, createLoginKey, keyDeployer } from "./issuer-keys.js";
 import { checkProxyOptions, deployProxyFunction, startProxy } from "./proxy.js";
@@ -59,7 +59,7 @@ export async function startServices(options: ServiceOptions = {}) {
     loginKeys: login?.terms.publicKeys,
     cards: cardKeys?.cards,
   });
-  const desk: ThalesDesk = new ThalesDesk({
+  const onboarding: ThalesOnboarding = new ThalesOnboarding({
     keys: keyRegistry,
     clientCa: () => servers.clientCa,
     deployKeys: (ids) => deployKeys(ids),
@@ -72,7 +72,11 @@ export async function startServices(options: ServiceOptions = {}) {
     exchanges: d1.exchanges,
     apiCalls: d1.apiCalls,
   });
-  const aws = withRemoteControl(awsResponder({ kms, secretsManager, lambda, dynamoDb, desk }, faults), faults, counts);
+  const aws = withRemoteControl(
+    awsResponder({ kms, secretsManager, lambda, dynamoDb, onboarding }, faults),
+    faults,
+    counts,
+  );
   const servers = await startServers({ aws, d1: d1.respond, now }, awsOverTls, port);
 
   const awsVariables = {
@@ -155,7 +159,7 @@ export async function startServices(options: ServiceOptions = {}) {
     dynamoDb,
     d1,
     keyRegistry,
-    desk,
+    onboarding,
     servers,
     faults,
     counts,

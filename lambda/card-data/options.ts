@@ -9,7 +9,7 @@ import {
   settingsReader,
   type Variables,
 } from "../core/settings.js";
-import { attempt, isRecord, parseJson } from "../core/untrusted-input.js";
+import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 
 /** Options of a `D1CardCipher`. After `keys.connect(fn)` none is needed. */
 export interface D1CardCipherOptions {
@@ -51,7 +51,7 @@ function reader(options: D1CardCipherOptions, connect: string) {
 function readSpki(pem: unknown): KeyObject | undefined {
   const [, body] = /-----BEGIN PUBLIC KEY-----([^-]+)-----END PUBLIC KEY-----/.exec(String(pem)) ?? [];
   const key = Buffer.from(body?.replace(/\\[rn]/g, "") ?? "", "base64");
-  return attempt(() => createPublicKey({ key, format: "der", type: "spki" }));
+  return tryParse(() => createPublicKey({ key, format: "der", type: "spki" }));
 }
 
 function parseEncryptionKey(name: string, value: unknown): EncryptionKey {

@@ -4,7 +4,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 }
 
 /** Runs a parser, or returns `undefined` if it throws. Its error is dropped, since it may quote a secret. */
-export function attempt<T>(read: () => T): T | undefined {
+export function tryParse<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch {
@@ -14,7 +14,7 @@ export function attempt<T>(read: () => T): T | undefined {
 
 /** Parses JSON, or returns `undefined`. */
 export function parseJson(text: string): unknown {
-  return attempt(() => JSON.parse(text));
+  return tryParse(() => JSON.parse(text));
 }
 
 /** Bounds outside text and removes whatever could forge a log line or drive a terminal. */

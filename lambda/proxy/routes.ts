@@ -6,7 +6,7 @@ import { systemClock } from "../core/async/clock.js";
 import { withTimeout } from "../core/async/timeout.js";
 import type { D1ErrorStage } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
-import { attempt, isRecord, parseJson } from "../core/untrusted-input.js";
+import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 import type { LoginRequest } from "../login-token/index.js";
 import { assertAllowed, notAllowed } from "./allowed.js";
 import { HttpError } from "./failures.js";
@@ -65,7 +65,7 @@ export function createRouter(services: Services): Router {
     const [path = ""] = target.split("?", 1);
     if (!OWN_PATH.test(path.includes("%") ? querystring.unescape(path) : path)) {
       if (!allow) return ["d1", handlers.d1];
-      const url = d1 && attempt(() => resolveUrl(d1.api.origin, target));
+      const url = d1 && tryParse(() => resolveUrl(d1.api.origin, target));
       if (!url) throw notAllowed();
       assertAllowed(allow, method, url, headers);
       return ["d1", handlers.d1];

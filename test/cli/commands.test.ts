@@ -200,7 +200,7 @@ describe("doctor", () => {
     }
     const healthy = await ending();
     expect(healthy).toContain(
-      `Signing key: ${signingKey.keyId}\n  The held token lasts until ${(await invoke()).expiresAt}`,
+      `Signing key: ${signingKey.keyId}\n  The cached token lasts until ${(await invoke()).expiresAt}`,
     );
     expect(healthy).toMatch(
       /Card calls can go on\.\n +Certificate: CN=DemoBank01 .*does not test D1's card APIs[^\n]*\n$/s,

@@ -5,7 +5,7 @@ import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { attempt, errorName, printable } from "../../../lambda/core/untrusted-input.js";
+import { errorName, printable, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { readContextFiles } from "./context-files.js";
 import { plainTemplate } from "./plain-template.js";
 
@@ -25,7 +25,7 @@ function readArguments(): { out: string; flags: Record<string, string> } {
     );
   }
   const options = { out: { type: "string" }, context: { type: "string", short: "c", multiple: true } } as const;
-  const { values, positionals = [] } = attempt(() => parseArgs({ options, allowPositionals: true })) ?? {};
+  const { values, positionals = [] } = tryParse(() => parseArgs({ options, allowPositionals: true })) ?? {};
   const [out, ...extra] = [values?.out, ...positionals, outForNpm === "true" ? "" : outForNpm].filter(Boolean);
   const pairs = (values?.context ?? []).map((flag) => /^([^=]+)=(.*)$/s.exec(flag)?.slice(1));
   if (!out || extra.length || pairs.includes(undefined)) throw invalidSetting("The command line is wrong.", USAGE);

@@ -6,7 +6,7 @@ import {
   unescapeText,
 } from "../../../lambda/core/identity/formats/index.js";
 import { checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
-import { attempt, isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
+import { isRecord, parseJson, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { checkIfResolved, isUnresolved } from "../shared/synth-checks.js";
 
 /** Thales's public key, which card data is encrypted to. */
@@ -39,7 +39,7 @@ function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key:
     refuse("has another kid than encryptionKey.kid", "Leave encryptionKey.kid out, or correct it.");
   }
   const key =
-    attempt(() => createPublicKey({ key: jwk, format: "jwk" })) ??
+    tryParse(() => createPublicKey({ key: jwk, format: "jwk" })) ??
     refuse(
       "is not a valid JWK of a public key",
       'It needs "kty": "EC", "crv": "P-256", and x and y exactly as Thales gave them.',
@@ -50,18 +50,18 @@ function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key:
 function fromText(escaped: string): KeyObject {
   const text = unescapeText(escaped);
   if (/PRIVATE\s*KEY/i.test(text)) rejectPrivateKey();
-  const blocks = attempt(() => findPemBlocks(text)) ?? refuse("is truncated");
+  const blocks = tryParse(() => findPemBlocks(text)) ?? refuse("is truncated");
   const ders = blocks.length ? blocks.map(({ bytes }) => bytes) : [decodeBare(text) ?? Buffer.alloc(0)];
   const found = ders.map((key) => {
     if (
       (["pkcs8", "sec1", "pkcs1"] as const).some((type) =>
-        attempt(() => createPrivateKey({ key, format: "der", type })),
+        tryParse(() => createPrivateKey({ key, format: "der", type })),
       )
     ) {
       rejectPrivateKey();
     }
-    const certificate = attempt(() => new X509Certificate(key));
-    const read = attempt(() => certificate?.publicKey ?? createPublicKey({ key, format: "der", type: "spki" }));
+    const certificate = tryParse(() => new X509Certificate(key));
+    const read = tryParse(() => certificate?.publicKey ?? createPublicKey({ key, format: "der", type: "spki" }));
     return { key: read ?? refuse("is not a public key or certificate"), isCa: certificate?.ca };
   });
   // A certificate may come with its chain.

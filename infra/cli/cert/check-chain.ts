@@ -11,7 +11,7 @@ import { secureContextOf } from "../../../lambda/core/identity/secure-context.js
 
 const CLIENT_USAGES = ["1.3.6.1.5.5.7.3.2", "2.5.29.37.0"];
 
-/** Throws if D1 could not accept an identity, and gives warnings where it might not. `given` came from the user's files. */
+/** Throws if D1 could not accept an identity, and returns warnings where it might not. `given` came from the user's files. */
 export function checkChain(identity: Identity, given: readonly X509Certificate[], nowMs: number): string[] {
   const { leaf, issuers } = identity;
   const name = subjectOf(leaf);
@@ -28,10 +28,10 @@ export function checkChain(identity: Identity, given: readonly X509Certificate[]
 
   const chain = [leaf, ...issuers];
   const unused = given.filter((certificate) => !chain.some(({ raw }) => raw.equals(certificate.raw)));
-  const stranger = unused.find((certificate) => certificate.ca);
-  if (stranger && !issuers.length) {
+  const unrelatedCa = unused.find((certificate) => certificate.ca);
+  if (unrelatedCa && !issuers.length) {
     throw invalidIdentity(
-      `The chain is broken: "${subjectOf(stranger)}" did not issue "${name}".`,
+      `The chain is broken: "${subjectOf(unrelatedCa)}" did not issue "${name}".`,
       `Give the certificate of its issuer, "${leaf.issuer.replaceAll("\n", ", ")}".`,
     );
   }

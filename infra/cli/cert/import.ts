@@ -6,10 +6,17 @@ import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { checkChain } from "./check-chain.js";
 import { type FileOptions, readFiles } from "./input-files.js";
-import { keepKeys, keyStage, makeRoom } from "./kept-keys.js";
-import { promote, tidy } from "./promote.js";
-import { holdsKeyOf, leafOf, SEALED_FIX, SecretStore, type Snapshot, type StoredVersion } from "./secret-store.js";
-import { assertMayGoLive, describeVerdict, judge, type Verdict } from "./verdict.js";
+import { cleanUp, promote } from "./promote.js";
+import { keyStage, pruneSpareKeys, retainKeys } from "./retained-keys.js";
+import {
+  holdsKeyOf,
+  leafOf,
+  SecretStore,
+  type Snapshot,
+  type StoredVersion,
+  UNDECRYPTABLE_FIX,
+} from "./secret-store.js";
+import { assertMayPromote, describeTrial, runTrial, type TrialResult } from "./trial.js";
 
 export interface CertImportOptions extends FileOptions {
   readonly force?: boolean;
@@ -37,8 +44,8 @@ async function findKey(
     if (source) return source;
     const isSupported = ["ec", "rsa"].includes(leaf.publicKey.asymmetricKeyType ?? "");
     const kept = isSupported && !leaf.ca ? await store.get(keyStage(leaf.publicKey)) : undefined;
-    if (kept?.isSealed)
-      throw invalidIdentity("The key of this certificate is in a version that cannot be decrypted.", SEALED_FIX);
+    if (kept?.isUndecryptable)
+      throw invalidIdentity("The key of this certificate is in a version that cannot be decrypted.", UNDECRYPTABLE_FIX);
     if (kept) return ["kept", kept];
   }
   return undefined;
@@ -49,8 +56,8 @@ function knownIssuers(version: StoredVersion | undefined): X509Certificate[] {
   return version?.contents?.certificates.filter((one) => one.ca && !holdsKeyOf(version, one)) ?? [];
 }
 
-/** Whether the live version is no place to roll back to, so that the previous one should keep its stage. */
-function previousStays({ live, previous }: Snapshot, identity: Identity, { working }: Verdict): boolean {
+/** Whether AWSPREVIOUS should stay where it is, because the live version would be useless for a rollback. */
+function keepsPreviousStage({ live, previous }: Snapshot, identity: Identity, { working }: TrialResult): boolean {
   if (!live || !leafOf(previous)) return false;
   if (working) return working === previous;
   const liveLeaf = leafOf(live);
@@ -58,8 +65,11 @@ function previousStays({ live, previous }: Snapshot, identity: Identity, { worki
   return !liveLeaf || (liveLeaf.raw.equals(identity.leaf.raw) && lackedIssuers);
 }
 
-/** Stages an identity, has the broker try it, and makes it live. It gives the verdict, and warnings from tidying up. */
-async function goLive(
+/**
+ * Stages an identity, has the broker try it, and makes it live. Returns the trial's result, and warnings from the
+ * clean-up.
+ */
+async function stageAndPromote(
   deployment: Deployment,
   store: SecretStore,
   snapshot: Snapshot,
@@ -70,16 +80,19 @@ async function goLive(
   const { versionId, isLive } = await store.put([STAGE.candidate], toPem(identity));
   const unstage = () => store.release(STAGE.candidate, versionId);
   try {
-    const verdict = await judge(deployment, versionId, [live, previous], force);
-    assertMayGoLive(verdict, "this one", force);
-    await keepKeys(store, live);
-    await keepKeys(store, previous);
+    const trial = await runTrial(deployment, versionId, [live, previous], force);
+    assertMayPromote(trial, "this one", force);
+    await retainKeys(store, live);
+    await retainKeys(store, previous);
     // A secret's first version is live from the start.
     if (!isLive) await promote(store, live, versionId);
     const restore = () => store.move(STAGE.previous, live?.versionId, previous?.versionId);
-    return { verdict, untidy: await tidy(previousStays(snapshot, identity, verdict) ? [restore, unstage] : [unstage]) };
+    return {
+      trial,
+      cleanUpWarnings: await cleanUp(keepsPreviousStage(snapshot, identity, trial) ? [restore, unstage] : [unstage]),
+    };
   } catch (error) {
-    await tidy([unstage]);
+    await cleanUp([unstage]);
     throw error;
   }
 }
@@ -111,21 +124,21 @@ export async function certImport(
   if (live && !live.contents)
     warnings.push("The version that was live could not be read, so no serverCa was kept from it.");
 
-  // Writing the same again would push the version that a rollback needs out of its stage.
+  // Storing the same value again would move AWSPREVIOUS off the version that a rollback needs.
   const changed = JSON.stringify(toPem(identity)) !== live?.value;
-  if (changed) warnings.push(...(await makeRoom(store, [...Object.values(snapshot), holder])));
-  const { verdict, untidy } = changed
-    ? await goLive(deployment, store, snapshot, identity, options.force)
-    : { verdict: await judge(deployment, live.versionId, []), untidy: [] };
+  if (changed) warnings.push(...(await pruneSpareKeys(store, [...Object.values(snapshot), holder])));
+  const { trial, cleanUpWarnings } = changed
+    ? await stageAndPromote(deployment, store, snapshot, identity, options.force)
+    : { trial: await runTrial(deployment, live.versionId, []), cleanUpWarnings: [] };
 
   const answered = (["pending", "replaced"] as const).flatMap((name) => {
     const version = snapshot[name];
     return version && holdsKeyOf(version, identity.leaf) ? [() => store.release(STAGE[name], version.versionId)] : [];
   });
-  warnings.push(...untidy, ...(await tidy(answered)), ...store.warnings);
+  warnings.push(...cleanUpWarnings, ...(await cleanUp(answered)), ...store.warnings);
 
   const summary = summarise(identity.leaf, nowMs);
-  const said = describeVerdict(verdict);
+  const said = describeTrial(trial);
   return {
     json: { changed, ...summary, keySource, issuers: identity.issuers.length, ...said.json, warnings },
     lines: [

@@ -20,7 +20,7 @@ function isMail(text: string): boolean {
   return /^(?:From |[\w-]+:)/.test(head) && /^(?:MIME-Version|Content-Type|Content-Transfer-Encoding):/im.test(head);
 }
 
-/** A document's styles can outweigh the reader's limit, so its text is taken out first. */
+/** A document's styles can exceed the reader's size limit, so its text is extracted first. */
 function withoutMarkup(text: string): string {
   if (!/<(?:html|body)\b/i.test(text)) return stripRtf(text);
   return stripHtml(text.slice(Math.max(text.search(/<body\b/i), 0)));

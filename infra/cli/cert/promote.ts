@@ -24,11 +24,11 @@ export async function promote(store: SecretStore, live: StoredVersion | undefine
 }
 
 /** Runs steps that the result does not depend on. One that fails gives a warning, and the others still run. */
-export async function tidy(steps: readonly (() => Promise<unknown>)[]): Promise<string[]> {
+export async function cleanUp(steps: readonly (() => Promise<unknown>)[]): Promise<string[]> {
   const warnings: string[] = [];
   for (const step of steps) {
     await step().catch((error: unknown) => {
-      warnings.push(`The stages were not all tidied; no key is lost. ${asBrokerError(error, "secret").reason}`);
+      warnings.push(`The stages could not all be cleaned up; no key is lost. ${asBrokerError(error, "secret").reason}`);
     });
   }
   return [...new Set(warnings)];

@@ -6,8 +6,8 @@ import { isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";
 import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";
-import { keepKeys, keyStage, makeRoom } from "./kept-keys.js";
-import { holdsKeyOf, leafOf, SEALED_FIX, SecretStore, type StoredVersion } from "./secret-store.js";
+import { keyStage, pruneSpareKeys, retainKeys } from "./retained-keys.js";
+import { holdsKeyOf, leafOf, SecretStore, type StoredVersion, UNDECRYPTABLE_FIX } from "./secret-store.js";
 
 export interface CertRequestOptions {
   readonly country?: string;
@@ -77,13 +77,13 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   const store = await SecretStore.of(deployment);
   const snapshot = await store.snapshot();
   const { live, previous, replaced } = snapshot;
-  // An import that stopped short leaves the stage on a key whose certificate has come.
+  // An interrupted import can leave AWSPENDING on a key that already has its certificate.
   const answered = [live, previous].some((version) => holdsKeyOf(snapshot.pending, leafOf(version)));
   const pending = answered ? undefined : snapshot.pending;
-  if (pending?.isSealed && !options.replacePending) {
+  if (pending?.isUndecryptable && !options.replacePending) {
     throw invalidRequest(
       "A key is pending, but Secrets Manager cannot decrypt it.",
-      `${SEALED_FIX} To give that request up, add --replace-pending.`,
+      `${UNDECRYPTABLE_FIX} To give that request up, add --replace-pending.`,
     );
   }
   const subject = chooseSubject(options, earlierSubject(pending, live));
@@ -93,10 +93,10 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   const key = reused?.key ?? generateKey(type);
   const csr = await createCsr(key, type, subject);
 
-  const released = reused ? [] : await makeRoom(store, Object.values(snapshot));
+  const released = reused ? [] : await pruneSpareKeys(store, Object.values(snapshot));
   if (pending && !reused) {
-    await keepKeys(store, pending);
-    await keepKeys(store, replaced);
+    await retainKeys(store, pending);
+    await retainKeys(store, replaced);
     await store.move(STAGE.replaced, replaced?.versionId, pending.versionId);
   }
   const fields = { key: key.export({ format: "pem", type: "pkcs8" }).toString(), subject };

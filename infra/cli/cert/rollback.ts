@@ -6,8 +6,8 @@ import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
 import { checkChain } from "./check-chain.js";
 import { promote } from "./promote.js";
-import { SEALED_FIX, SecretStore, type StoredVersion } from "./secret-store.js";
-import { assertMayGoLive, describeVerdict, judge } from "./verdict.js";
+import { SecretStore, type StoredVersion, UNDECRYPTABLE_FIX } from "./secret-store.js";
+import { assertMayPromote, describeTrial, runTrial } from "./trial.js";
 
 const FIX = "Nothing was changed. Store a working certificate with `d1-token-broker cert import`.";
 
@@ -27,16 +27,16 @@ export async function certRollback(deployment: Deployment, options: { readonly f
   const store = await SecretStore.of(deployment);
   const [live, previous] = await Promise.all([store.get(STAGE.live), store.get(STAGE.previous)]);
   if (!previous) throw invalidRequest("The secret has no previous version.", FIX);
-  if (previous.isSealed)
-    throw invalidRequest("The previous version cannot be decrypted. Nothing was changed.", SEALED_FIX);
+  if (previous.isUndecryptable)
+    throw invalidRequest("The previous version cannot be decrypted. Nothing was changed.", UNDECRYPTABLE_FIX);
 
   const { leaf } = await readUsable(previous);
-  const verdict = await judge(deployment, previous.versionId, [live], options.force);
-  assertMayGoLive(verdict, "the previous one", options.force);
+  const trial = await runTrial(deployment, previous.versionId, [live], options.force);
+  assertMayPromote(trial, "the previous one", options.force);
   await promote(store, live, previous.versionId);
 
   const summary = summarise(leaf, Date.now());
-  const said = describeVerdict(verdict);
+  const said = describeTrial(trial);
   return {
     json: { ...summary, ...said.json },
     lines: [`Live again: ${summary.subject}`, `Expires ${summary.expiresAt} (${summary.daysLeft} days).`, said.line],

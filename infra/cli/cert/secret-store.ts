@@ -18,10 +18,10 @@ export interface StoredVersion {
   readonly stages: readonly string[];
   readonly createdAtMs: number;
   readonly value: string | Uint8Array;
-  /** Missing if the value cannot be read. A broken secret must not stop the command that mends it. */
+  /** Missing if the value cannot be read. A broken secret must not stop the command that fixes it. */
   readonly contents?: Contents;
   /** Secrets Manager cannot decrypt it. Its id is then empty unless DescribeSecret is allowed. */
-  readonly isSealed?: boolean;
+  readonly isUndecryptable?: boolean;
 }
 
 /** The versions that the commands work from. */
@@ -37,11 +37,11 @@ export function holdsKeyOf(version: StoredVersion | undefined, certificate: X509
   return version?.contents?.keys.some((key) => certificate?.checkPrivateKey(key)) ?? false;
 }
 
-export const SEALED_FIX = "To read it, enable the KMS key that the secret had when it was stored.";
+export const UNDECRYPTABLE_FIX = "To read it, enable the KMS key that the secret had when it was stored.";
 
 /** The broker's secret, as an operator changes it. */
 export class SecretStore {
-  /** What was passed over on the way. */
+  /** What was skipped on the way. */
   readonly warnings = new Set<string>();
   readonly #client: SecretsManagerClient;
   readonly #id: string;
@@ -60,10 +60,10 @@ export class SecretStore {
     const command = new GetSecretValueCommand({ SecretId: this.#id, VersionStage: stage });
     const reply = await this.#client.send(command).catch((error: unknown) => {
       // A new KMS key for the secret leaves all but three versions under the old one.
-      if (errorName(error) === "DecryptionFailure" && stage !== STAGE.live) return "sealed" as const;
+      if (errorName(error) === "DecryptionFailure" && stage !== STAGE.live) return "undecryptable" as const;
       return errorName(error) === "ResourceNotFoundException" ? undefined : this.#fail("GetSecretValue", error);
     });
-    if (reply === "sealed") return this.#sealed(stage);
+    if (reply === "undecryptable") return this.#undecryptable(stage);
     if (!reply?.VersionId) return undefined;
     const value = reply.SecretString ?? reply.SecretBinary ?? "";
     const contents = await readMaterial(value).catch((error: unknown) => {
@@ -85,7 +85,7 @@ export class SecretStore {
     return Object.values(await this.#stagesByVersion()).flat();
   }
 
-  /** Adds a version, and gives its id. It takes the stages from whichever versions have them, with no condition. */
+  /** Adds a version, and returns its id. It takes the stages from whichever versions have them, with no condition. */
   async put(stages: string[], fields: object): Promise<{ versionId: string; isLive: boolean }> {
     const value = JSON.stringify(fields);
     if (Buffer.byteLength(value) > MAX_INPUT_BYTES) {
@@ -114,18 +114,18 @@ export class SecretStore {
     return reply.VersionIdsToStages ?? {};
   }
 
-  async #sealed(stage: string): Promise<StoredVersion> {
-    this.warnings.add(`The version in the stage ${stage} cannot be decrypted, and was passed over. ${SEALED_FIX}`);
+  async #undecryptable(stage: string): Promise<StoredVersion> {
+    this.warnings.add(`The version in the stage ${stage} cannot be decrypted, and was skipped. ${UNDECRYPTABLE_FIX}`);
     const all = Object.entries(await this.#stagesByVersion().catch((): Record<string, string[]> => ({})));
     const [versionId = "", stages = [stage]] = all.find(([, names]) => names.includes(stage)) ?? [];
-    return { versionId, stages, createdAtMs: 0, value: "", isSealed: true };
+    return { versionId, stages, createdAtMs: 0, value: "", isUndecryptable: true };
   }
 
   #fail(operation: string, error: unknown): never {
     const failure = awsFailure("secretsmanager", operation, this.#id, error);
-    if (failure.upstreamError === "DecryptionFailure") throw amend(failure, { fix: SEALED_FIX });
+    if (failure.upstreamError === "DecryptionFailure") throw amend(failure, { fix: UNDECRYPTABLE_FIX });
     if (failure.upstreamError !== "LimitExceededException") throw failure;
-    const fix = "A secret has at most 20 stages. Allow secretsmanager:DescribeSecret, so that old keys can be let go.";
+    const fix = "A secret has at most 20 stages. Allow secretsmanager:DescribeSecret, so that old keys can be removed.";
     throw amend(failure, { retryable: false, fix });
   }
 }

@@ -5,26 +5,29 @@ import { secureContextOf } from "../../../lambda/core/identity/secure-context.js
 import { printable } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
-import { spareKeys } from "./kept-keys.js";
 import { requestedSubject } from "./request.js";
+import { spareKeys } from "./retained-keys.js";
 import { leafOf, SecretStore, type StoredVersion } from "./secret-store.js";
 
 const ROLE_WIDTH = 10;
 
-/** What tells a certificate from its renewal, and what Thales needs in order to revoke it. */
-function marksOf({ serialNumber, issuer, fingerprint256 }: X509Certificate) {
+/** The fields that distinguish a certificate from its renewal, and that Thales needs in order to revoke it. */
+function identifiersOf({ serialNumber, issuer, fingerprint256 }: X509Certificate) {
   return { serialNumber, issuer: printable(issuer.replaceAll("\n", ", "), 300), fingerprint256 };
 }
 
-function detailLines({ createdAtMs, versionId, isSealed }: StoredVersion, leaf: X509Certificate | undefined): string[] {
-  const stored = `Version ${versionId || "unknown"}${isSealed ? "" : `, stored ${new Date(createdAtMs).toISOString()}`}`;
+function detailLines(
+  { createdAtMs, versionId, isUndecryptable }: StoredVersion,
+  leaf: X509Certificate | undefined,
+): string[] {
+  const stored = `Version ${versionId || "unknown"}${isUndecryptable ? "" : `, stored ${new Date(createdAtMs).toISOString()}`}`;
   if (!leaf) return [stored];
-  const { serialNumber, issuer, fingerprint256 } = marksOf(leaf);
+  const { serialNumber, issuer, fingerprint256 } = identifiersOf(leaf);
   return [`Serial number ${serialNumber}, issued by ${issuer}`, `SHA-256 fingerprint ${fingerprint256}`, stored];
 }
 
 async function describe(role: string, version: StoredVersion) {
-  if (version.isSealed) {
+  if (version.isUndecryptable) {
     const problem = "Secrets Manager cannot decrypt it.";
     return { json: { role, versionId: version.versionId, problem }, text: `Unreadable: ${problem}` };
   }
@@ -42,14 +45,14 @@ async function describe(role: string, version: StoredVersion) {
     const summary = summarise(identity.leaf, Date.now());
     const text = `${summary.subject}; ${summary.daysLeft} days left (until ${summary.expiresAt})`;
     return {
-      json: { ...common, ...summary, ...marksOf(identity.leaf), issuers: identity.issuers.length },
+      json: { ...common, ...summary, ...identifiersOf(identity.leaf), issuers: identity.issuers.length },
       text,
       leaf: identity.leaf,
     };
   } catch (error) {
     const [leaf, { reason }] = [leafOf(version), asBrokerError(error, "secret")];
     return {
-      json: { ...common, ...(leaf && { ...summarise(leaf, Date.now()), ...marksOf(leaf) }), problem: reason },
+      json: { ...common, ...(leaf && { ...summarise(leaf, Date.now()), ...identifiersOf(leaf) }), problem: reason },
       text: `Unusable: ${reason}`,
       leaf,
     };

@@ -22,7 +22,7 @@ const KIND: KeyKind = {
   variable: (name) => cardVariableNames(name).decryptionKeys,
 };
 
-/** Encrypts to the key as Thales would, and opens that as a caller would. No card data is involved. */
+/** Encrypts to the key as Thales would, and decrypts that as a caller would. No card data is involved. */
 async function checkKey(account: Account, key: KeySetting): Promise<void> {
   const publicKey = await fetchPublicKey(account, key.keyArn, KIND.usage);
   const encryptionKey = { kid: key.kid, publicKey: publicKey.export({ format: "pem", type: "spki" }).toString() };
@@ -34,11 +34,13 @@ async function checkKey(account: Account, key: KeySetting): Promise<void> {
 
 export function addCardKeyCommands(cardKey: Command): void {
   addPublicKeyCommand(cardKey, KIND);
-  keyCommand(cardKey, KIND, "check", "encrypt a sample to each key, and open it through KMS").action(
+  keyCommand(cardKey, KIND, "check", "encrypt a sample to each key, and decrypt it through KMS").action(
     (options: CallerKeyOptions) =>
       run(options, async () => {
         const { account, keys } = await findKeys(KIND, options);
-        return reportChecks(keys, "A JWE to its public key was opened through KMS.", (key) => checkKey(account, key));
+        return reportChecks(keys, "A JWE to its public key was decrypted through KMS.", (key) =>
+          checkKey(account, key),
+        );
       }),
   );
 }

@@ -5,7 +5,7 @@ import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { loginVariableNames } from "../../../lambda/core/login-settings.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
 import type { KeySetting } from "../../../lambda/core/settings.js";
-import { attempt, printable } from "../../../lambda/core/untrusted-input.js";
+import { printable, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { D1LoginTokens } from "../../../lambda/login-token/index.js";
 import { run } from "../commands.js";
 import type { Report } from "../report.js";
@@ -31,7 +31,7 @@ const KIND: KeyKind = {
   variable: (name) => loginVariableNames(name).signingKey,
 };
 
-/** Stands for each claim that is not configured, so that the token is nobody's. */
+/** A placeholder for each claim that is not configured, so that the token is for no real cardholder. */
 const SAMPLE = "d1-token-broker-check";
 
 const DENIED_FIX =
@@ -90,7 +90,7 @@ async function check(options: CheckOptions): Promise<Report> {
     );
   }
   const token = /eyJ[\w-]*\.[\w-]+\.[\w-]+/.exec(decodeText(await readUserFile(options.token)))?.[0] ?? "";
-  const header = attempt(() => decodeProtectedHeader(token));
+  const header = tryParse(() => decodeProtectedHeader(token));
   if (!header) throw invalidRequest("The file holds no JWT.", "Save the token, or the whole result of mint, in it.");
   const keys = found.keys.filter(({ kid }) => kid === header.kid);
   if (!keys.length) throw invalidRequest("The token's kid is none of these keys'.", "Check --function and --kid.");

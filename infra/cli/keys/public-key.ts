@@ -3,7 +3,7 @@ import { GetPublicKeyCommand } from "@aws-sdk/client-kms";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
 import type { KeySetting } from "../../../lambda/core/settings.js";
-import { attempt } from "../../../lambda/core/untrusted-input.js";
+import { tryParse } from "../../../lambda/core/untrusted-input.js";
 import { type Account, awsFailure, type Deployment, readSettings } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";
 
@@ -32,7 +32,8 @@ export async function fetchPublicKey({ kms }: Account, keyArn: string, usage: Us
       throw awsFailure(service, "GetPublicKey", keyArn, error);
     });
   // The key itself names its curve, and some emulators of KMS leave KeySpec out.
-  const key = PublicKey && attempt(() => createPublicKey({ key: Buffer.from(PublicKey), format: "der", type: "spki" }));
+  const key =
+    PublicKey && tryParse(() => createPublicKey({ key: Buffer.from(PublicKey), format: "der", type: "spki" }));
   if (!key) throw new D1BrokerError({ code, stage, reason: `KMS gave no readable public key for ${keyArn}.` });
   const curve = key.asymmetricKeyDetails?.namedCurve;
   if (curve === "prime256v1" && KeyUsage === usage) return key;

@@ -15,8 +15,8 @@ function expectThat(condition: boolean, expectation: string): asserts condition 
     throw new D1BrokerError({ code: "INTERNAL", stage: "invoke", reason: `The demo expected ${expectation}.` });
 }
 
-/** Registers a card and opens its credentials, as a caller would. Only the last four digits leave here. */
-async function playCardData(emulator: Emulator) {
+/** Registers a card and decrypts its credentials, as a caller would. It returns only the last four digits. */
+async function demoCardData(emulator: Emulator) {
   const [d1, cipher] = [new D1Client(emulator.clientOptions), new D1CardCipher(emulator.cipherOptions)];
   const card = { pan: "5555555555554444", exp: "0931" };
   const path = d1Path`/banking/v2/issuers/${emulator.issuerId}/cards/${"card-2"}`;
@@ -55,7 +55,10 @@ export async function demo(services: Services): Promise<Report> {
     const { signMs, secretMs, exchangeMs } = renewal;
 
     const cached = await getToken();
-    expectThat(cached.token === cold.token && emulator.counts.exchanges === 1, "the second call to get the held token");
+    expectThat(
+      cached.token === cold.token && emulator.counts.exchanges === 1,
+      "the second call to get the cached token",
+    );
 
     emulator.advanceTime(11 * 60_000);
     const refresh = await invoke(services.broker.configuration.name, { action: "refresh" });
@@ -66,7 +69,7 @@ export async function demo(services: Services): Promise<Report> {
     const card = await invoke(caller.name, { issuerId: emulator.issuerId, cardId: "card-1" });
     expectThat(isRecord(card.reply) && card.reply.status === 200, "D1 to accept the card call");
 
-    const cardData = await playCardData(emulator);
+    const cardData = await demoCardData(emulator);
 
     const { counts } = emulator;
     const heading = (title: string, ms: number) => `${title.padEnd(62)}${String(ms).padStart(5)} ms`;
@@ -87,7 +90,7 @@ export async function demo(services: Services): Promise<Report> {
       `     GET ${emulator.requests[0]?.path}: ${card.reply.status} ${card.reply.state}`,
       heading("5. Card data, with D1CardCipher", cardData.ms),
       `     Registered as a JWE to Thales's key: ${cardData.status}`,
-      `     Credentials opened with the key in KMS: ${cardData.maskedPan}`,
+      `     Credentials decrypted with the key in KMS: ${cardData.maskedPan}`,
       "",
       `${counts.invocations} broker invocations, ${counts.signatures} signatures, ${counts.exchanges} exchanges.`,
     ];

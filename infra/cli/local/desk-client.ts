@@ -1,7 +1,7 @@
 import { invalidRequest } from "../../../lambda/core/protocol.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
-import { THALES_PATH } from "../../emulator/d1/thales-desk.js";
+import { THALES_PATH } from "../../emulator/d1/onboarding.js";
 
 const TIMEOUT_MS = 10_000;
 const START = "Start `d1-token-broker emulate`, and load the variables that it prints.";
@@ -23,7 +23,7 @@ function findEmulator(): { url: string; notEmulator: Error } {
 }
 
 /** Hands something to the running emulator, as one would mail it to Thales. It goes nowhere but to loopback. */
-export async function sendToDesk(task: string, body: string, what: string): Promise<DeskReply> {
+export async function sendToEmulator(task: string, body: string, what: string): Promise<DeskReply> {
   const { url, notEmulator } = findEmulator();
   if (!/^http:\/\/127\.0\.0\.1:\d+$/.test(url)) throw notEmulator;
   const request = { method: "POST", body, redirect: "manual", signal: AbortSignal.timeout(TIMEOUT_MS) } as const;

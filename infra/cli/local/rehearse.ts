@@ -1,10 +1,10 @@
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { KEY_USES, type KeyUse } from "../../emulator/d1/key-registry.js";
-import { registerTask } from "../../emulator/d1/thales-desk.js";
+import { registerTask } from "../../emulator/d1/onboarding.js";
 import { pemLines, type Report } from "../report.js";
 import { readUserFile } from "../terminal-input.js";
-import { type DeskReply, sendToDesk } from "./desk-client.js";
+import { type DeskReply, sendToEmulator } from "./desk-client.js";
 
 export interface RegisterKeyOptions {
   readonly use?: KeyUse;
@@ -20,7 +20,7 @@ const USE_ASSUMED =
   "It was taken for a signing key. D1 does not use it as a card key or login key unless you add --use card or --use login.";
 
 async function sendFile(task: string, path: string): Promise<DeskReply> {
-  return sendToDesk(task, decodeText(await readUserFile(path)), path);
+  return sendToEmulator(task, decodeText(await readUserFile(path)), path);
 }
 
 /** The `rehearse deploy-keys` command. */
@@ -33,7 +33,7 @@ export async function deployKeys(list: string): Promise<Report> {
     );
   }
   const ids = list.split(",").map((id) => id.trim());
-  const kids = (await sendToDesk("deploy-keys", ids.join(), "the list")).text.split("\n");
+  const kids = (await sendToEmulator("deploy-keys", ids.join(), "the list")).text.split("\n");
   const keys = ids.map((id, index) => ({ id, kid: kids[index] }));
   return {
     json: { keys },
@@ -43,7 +43,7 @@ export async function deployKeys(list: string): Promise<Report> {
 
 /** The `rehearse retire-key` command. */
 export async function retireKey(kid: string): Promise<Report> {
-  await sendToDesk("retire-key", kid, "the kid");
+  await sendToEmulator("retire-key", kid, "the kid");
   return { json: { kid }, lines: [`The emulated D1 no longer accepts the kid ${kid}.`] };
 }
 

@@ -1,4 +1,4 @@
-import { THALES_PATH, type ThalesDesk } from "../d1/thales-desk.js";
+import { THALES_PATH, type ThalesOnboarding } from "../d1/onboarding.js";
 import { awsError, type Faults } from "../shared/faults.js";
 import { type Incoming, json, type Responder } from "../shared/loopback.js";
 import type { DynamoDb } from "./dynamodb.js";
@@ -12,7 +12,7 @@ export interface AwsServices {
   readonly secretsManager: SecretsManager;
   readonly lambda: Lambda;
   readonly dynamoDb: DynamoDb;
-  readonly desk: ThalesDesk;
+  readonly onboarding: ThalesOnboarding;
 }
 
 const JSON_SERVICES = new Map([
@@ -32,7 +32,7 @@ function parseInput({ body }: Incoming): AwsInput {
 /** The one endpoint behind `AWS_ENDPOINT_URL`. Requests must be signed, but signatures and IAM are not checked. */
 export function awsResponder(services: AwsServices, faults: Faults): Responder {
   return async (request) => {
-    if (request.url.pathname.startsWith(THALES_PATH)) return services.desk.respond(request);
+    if (request.url.pathname.startsWith(THALES_PATH)) return services.onboarding.respond(request);
     try {
       const { authorization, "x-amz-target": target } = request.message.headers;
       if (!authorization?.startsWith("AWS4-HMAC-SHA256 ")) {

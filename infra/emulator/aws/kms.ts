@@ -87,7 +87,7 @@ export class Kms {
     throw new ServiceError("InvalidKeyUsageException", `${key.keyArn} key usage is ${key.keyUsage}.`);
   }
 
-  /** Gives the raw x coordinate, with no KDF. */
+  /** Returns the raw x coordinate, with no KDF. */
   #derive(key: KmsKey, input: AwsInput): object {
     if (requiredText(input, "KeyAgreementAlgorithm") !== "ECDH") {
       throw new ServiceError("ValidationException", "KeyAgreementAlgorithm must be ECDH.");

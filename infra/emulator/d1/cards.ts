@@ -23,7 +23,7 @@ export class D1Cards {
 
   async register(cardId: string, body: Buffer): Promise<Outgoing> {
     const refuse = (error: string) => json(400, { errorCode: "FIELD_INVALID_FORMAT", error });
-    const card = await this.#open(body).catch(() => undefined);
+    const card = await this.#decrypt(body).catch(() => undefined);
     if (!card) return refuse("encryptedData is not a JWE to D1's key");
     if (!/^\d{10,19}$/.test(String(card.pan)) || !/^(?:0[1-9]|1[0-2])\d\d$/.test(String(card.exp))) {
       return refuse("pan or exp is not valid");
@@ -40,7 +40,7 @@ export class D1Cards {
     });
   }
 
-  async #open(body: Buffer): Promise<Record<string, unknown> | undefined> {
+  async #decrypt(body: Buffer): Promise<Record<string, unknown> | undefined> {
     const { encryptedData } = JSON.parse(body.toString()) as { encryptedData: string };
     if (encryptedData.length > MAX_JWE_LENGTH) return undefined;
     const rules = { keyManagementAlgorithms: [PROFILE.alg], contentEncryptionAlgorithms: [PROFILE.enc] };

@@ -33,7 +33,7 @@ export class KeyRegistry {
     if (cards) this.#history.push({ ...cards.issuerKey, use: "card" });
   }
 
-  /** Registers all the keys or none, and gives those that D1 now uses. A key with no stated use keeps its last one. */
+  /** Registers all the keys or none, and returns those that D1 now uses. A key with no stated use keeps its last one. */
   register(entries: readonly PublicKeyEntry[]): Required<PublicKeyEntry>[] {
     const keys = entries.map((entry) => ({ ...entry, use: entry.use ?? this.#lastUse(entry.publicKey) ?? "signing" }));
     for (const key of keys) this.#check(key);

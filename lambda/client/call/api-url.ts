@@ -1,6 +1,6 @@
 import querystring from "node:querystring";
 import { invalidRequest } from "../../core/protocol.js";
-import { attempt, printable } from "../../core/untrusted-input.js";
+import { printable, tryParse } from "../../core/untrusted-input.js";
 
 /** A gateway may decode a path once more than the server behind it expects. */
 const DECODINGS = 3;
@@ -20,7 +20,7 @@ export function resolveUrl(origin: string, target: string): URL {
   if (hasParentSegment(target)) {
     throw invalidRequest('The path has a ".." segment, and would reach another D1 API.', "Check the ids in it.");
   }
-  const url = attempt(() => new URL(target, origin));
+  const url = tryParse(() => new URL(target, origin));
   if (url?.protocol === "https:" && url.origin === origin && !url.username && !url.password) return url;
   const where = url?.host && url.origin !== origin ? printable(`${url.protocol}//${url.host}`) : "This URL";
   throw invalidRequest(`${where} is not D1's origin, ${origin}.`, 'Pass a path such as "/banking/v1/...".');

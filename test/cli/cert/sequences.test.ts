@@ -24,7 +24,7 @@ function createDesk(folder, { dropsPending, brokerUp }) {
   const leaf = (versionId) => fields(versionId).cert && new X509Certificate(fields(versionId).cert);
   const works = (versionId) => leaf(versionId)?.issuer === "CN=Thales";
   const live = () => secret.stages.get("AWSCURRENT");
-  const desk = { secret, csrs: [], history: [], fields, leaf, works, live, run };
+  const onboarding = { secret, csrs: [], history: [], fields, leaf, works, live, run };
   let files = 0;
 
   function deployment({ stop }, pause, promoted) {
@@ -36,7 +36,7 @@ function createDesk(folder, { dropsPending, brokerUp }) {
       if (fails && !(place === 0 && stop.applied)) throw awsError("InternalServiceError", 500);
       const before = live();
       const result = work();
-      if (live() !== before) for (const list of [desk.history, promoted]) list.push(live());
+      if (live() !== before) for (const list of [onboarding.history, promoted]) list.push(live());
       if (fails) throw awsError("TimeoutError", 500);
       return result;
     }
@@ -57,7 +57,7 @@ function createDesk(folder, { dropsPending, brokerUp }) {
 
   async function prepareImport({ own, accepted, csr }) {
     const ca = accepted ? good : bad;
-    const request = desk.csrs[csr % desk.csrs.length];
+    const request = onboarding.csrs[csr % onboarding.csrs.length];
     const made =
       own || !request ? await ca.issueClient("own") : { key: "", certificate: await ca.signRequest(request) };
     const path = join(folder, String(files++));
@@ -71,7 +71,7 @@ function createDesk(folder, { dropsPending, brokerUp }) {
     const target = deployment(step, pause, promoted);
     if (step.command === "request") {
       const report = await certRequest(target, { ...SUBJECT, replacePending: step.replace }).catch(() => undefined);
-      if (report) desk.csrs.push(report.json.csr);
+      if (report) onboarding.csrs.push(report.json.csr);
       return report?.json;
     }
     const file = step.command === "import" && (await prepareImport(step));
@@ -80,7 +80,8 @@ function createDesk(folder, { dropsPending, brokerUp }) {
     );
     if (outcome instanceof Error) {
       // A secret's first version is live as soon as it is put.
-      if (promoted.length && promoted[0] !== desk.history[0]) expect(outcome.reason).toMatch(/not known|Someone else/);
+      if (promoted.length && promoted[0] !== onboarding.history[0])
+        expect(outcome.reason).toMatch(/not known|Someone else/);
       if (file) expect(outcome.reason).not.toMatch(/private key/);
       return undefined;
     }
@@ -88,7 +89,7 @@ function createDesk(folder, { dropsPending, brokerUp }) {
     if (file) expect(promoted.map((id) => leaf(id).fingerprint)).toEqual([file.certificate.fingerprint]);
     return outcome.json;
   }
-  return desk;
+  return onboarding;
 }
 
 const stop = fc.option(fc.record({ at: fc.nat(14), applied: fc.boolean(), forGood: fc.boolean() }), {
@@ -109,15 +110,15 @@ test("no sequence of commands, stopped anywhere or run side by side, loses a key
   const turns = fc.array(fc.nat(4), { minLength: 30, maxLength: 30 });
   await fc.assert(
     fc.asyncProperty(settings, rounds, turns, async (setting, steps, delays) => {
-      const desk = createDesk(folder, setting);
-      const { secret, fields, leaf, works, live, history } = desk;
+      const onboarding = createDesk(folder, setting);
+      const { secret, fields, leaf, works, live, history } = onboarding;
       let turn = 0;
       async function pause() {
         for (const _ of times(delays[turn++ % delays.length], String)) await new Promise(setImmediate);
       }
       for (const round of steps) {
         const before = live();
-        const replies = await Promise.all(round.map((one) => desk.run(one, pause)));
+        const replies = await Promise.all(round.map((one) => onboarding.run(one, pause)));
         if (setting.brokerUp && works(before) && !round.some((one) => one.force)) expect(works(live())).toBe(true);
         if (round.length === 1 && replies[0]?.csr && leaf(before)) {
           const answer = new X509Certificate(await good.signRequest(replies[0].csr));
@@ -126,32 +127,32 @@ test("no sequence of commands, stopped anywhere or run side by side, loses a key
         const staged = [...secret.stages.values()].map((id) => spki(fields(id).key));
         expect(history.filter((id) => !staged.includes(spki(fields(id).key)))).toEqual([]);
       }
-      for (const csr of desk.csrs.keys())
-        expect(await desk.run({ command: "import", accepted: true, csr })).toBeDefined();
+      for (const csr of onboarding.csrs.keys())
+        expect(await onboarding.run({ command: "import", accepted: true, csr })).toBeDefined();
     }),
     { numRuns: IS_LONG ? 250 : 40 },
   );
 });
 
 test("years of renewals stay within the secret's 20 stages, and keep a CSR that is still with Thales", async () => {
-  const desk = createDesk(temporaryFolder(), { dropsPending: true, brokerUp: true });
-  for (const _ of times(3, String)) await desk.run({ command: "request", replace: true });
+  const onboarding = createDesk(temporaryFolder(), { dropsPending: true, brokerUp: true });
+  for (const _ of times(3, String)) await onboarding.run({ command: "request", replace: true });
   for (const _ of times(25, String)) {
-    await desk.run({ command: "request", replace: true });
-    expect(await desk.run({ command: "import", accepted: true, csr: desk.csrs.length - 1 })).toBeDefined();
+    await onboarding.run({ command: "request", replace: true });
+    expect(await onboarding.run({ command: "import", accepted: true, csr: onboarding.csrs.length - 1 })).toBeDefined();
   }
-  expect(desk.secret.stages.size).toBeLessThan(16);
-  expect(await desk.run({ command: "import", accepted: true, csr: 0 })).toMatchObject({ keySource: "kept" });
+  expect(onboarding.secret.stages.size).toBeLessThan(16);
+  expect(await onboarding.run({ command: "import", accepted: true, csr: 0 })).toMatchObject({ keySource: "kept" });
 });
 
 test("after an import that stopped at any call, a request never reuses the live key", async () => {
   const outcomes = new Set();
   for (const at of times(16, (index) => index)) {
-    const desk = createDesk(temporaryFolder(), { dropsPending: false, brokerUp: true });
-    await desk.run({ command: "request" });
-    const imported = await desk.run({ command: "import", accepted: true, csr: 0, stop: { at, forGood: true } });
-    const isLive = Boolean(desk.leaf(desk.live()));
-    expect([Boolean(imported), (await desk.run({ command: "request" })).newKey]).toEqual([isLive, isLive]);
+    const onboarding = createDesk(temporaryFolder(), { dropsPending: false, brokerUp: true });
+    await onboarding.run({ command: "request" });
+    const imported = await onboarding.run({ command: "import", accepted: true, csr: 0, stop: { at, forGood: true } });
+    const isLive = Boolean(onboarding.leaf(onboarding.live()));
+    expect([Boolean(imported), (await onboarding.run({ command: "request" })).newKey]).toEqual([isLive, isLive]);
     outcomes.add(imported?.warnings.length);
   }
   expect([...outcomes]).toEqual([undefined, 2, 1, 0]);

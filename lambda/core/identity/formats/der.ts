@@ -1,5 +1,5 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { attempt } from "../../untrusted-input.js";
+import { tryParse } from "../../untrusted-input.js";
 import { assertParses, type Material } from "../material.js";
 
 const SEQUENCE = 0x30;
@@ -32,7 +32,7 @@ function readPlainKey(der: Buffer): KeyObject | undefined {
   const first = 2 + (lengthByte > 0x80 ? lengthByte - 0x80 : 0);
   if (der[first] !== INTEGER || (der[first + 2] ?? 0xff) > 1) return undefined;
   for (const type of ["pkcs8", "sec1", "pkcs1"] as const) {
-    const key = attempt(() => createPrivateKey({ key: der, format: "der", type }));
+    const key = tryParse(() => createPrivateKey({ key: der, format: "der", type }));
     if (key) return key;
   }
   return undefined;
@@ -42,7 +42,7 @@ function readPlainKey(der: Buffer): KeyObject | undefined {
 export function addPlainDer(material: Material, der: Buffer): boolean {
   const key = readPlainKey(der);
   if (key) material.keys.push(key);
-  const certificate = key ? undefined : attempt(() => assertParses(new X509Certificate(der)));
+  const certificate = key ? undefined : tryParse(() => assertParses(new X509Certificate(der)));
   if (certificate) material.certificates.push(certificate);
   return Boolean(key ?? certificate);
 }

@@ -4,36 +4,36 @@ import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { type Deployment, invokeBroker } from "../deployment.js";
 import { leafOf, type StoredVersion } from "./secret-store.js";
 
-/** What is known of a version that is about to go live. */
-export interface Verdict {
-  /** Why D1 has not been seen to accept it. Without this, it is proven. */
+/** The result of trying a version with D1, before it becomes the current one. */
+export interface TrialResult {
+  /** Why D1 did not issue a token to it. It is absent if D1 did. */
   readonly unproven?: D1BrokerError;
   /** A version that D1 accepted just after it did not accept this one. */
   readonly working?: StoredVersion;
 }
 
 /** Secrets Manager is eventually consistent, and a new version can take this long to reach the broker. */
-const SETTLE_MS = 120_000;
+const CONSISTENCY_TIMEOUT_MS = 120_000;
 
 /** The pauses grow to one that keeps within the broker's limit on trials. */
 const FIRST_PAUSE_MS = 700;
 const MAX_PAUSE_MS = 8000;
 
-/** What D1 itself has answered. Any other failure says nothing of the certificate. */
+/** The errors that come from D1's own answer. Any other failure says nothing about the certificate. */
 const REFUSALS: readonly D1ErrorCode[] = ["CLIENT_CERTIFICATE_REFUSED", "D1_CONNECTION_CLOSED", "D1_REFUSED"];
 
-function stillUnseen(): D1BrokerError {
+function notVisibleError(): D1BrokerError {
   return new D1BrokerError({
     code: "SECRET_UNAVAILABLE",
     stage: "secret",
-    reason: `After ${SETTLE_MS / 1000} s, Secrets Manager still does not show this version to the broker.`,
+    reason: `After ${CONSISTENCY_TIMEOUT_MS / 1000} s, Secrets Manager still does not show this version to the broker.`,
     fix: "Check that no other import is running, and that the deployed broker uses this secret.",
   });
 }
 
-/** Gives why no token came, or nothing if one did. It throws if the broker cannot make the trial. */
+/** Returns why D1 issued no token, or `undefined` if it did. It throws if the broker cannot run the trial. */
 async function tryVersion(deployment: Deployment, secretVersionId: string): Promise<D1BrokerError | undefined> {
-  const endMs = Date.now() + SETTLE_MS;
+  const endMs = Date.now() + CONSISTENCY_TIMEOUT_MS;
   for (let pauseMs = FIRST_PAUSE_MS; ; pauseMs = Math.min(2 * pauseMs, MAX_PAUSE_MS)) {
     const reply = await invokeBroker(deployment, { action: "try-certificate", secretVersionId }).catch(
       (error: unknown) => {
@@ -46,56 +46,59 @@ async function tryVersion(deployment: Deployment, secretVersionId: string): Prom
       continue;
     }
     if (isRecord(reply) && reply.accepted === true) return undefined;
-    const objection = isRecord(reply) ? readError(reply.error) : undefined;
-    if (!objection)
-      throw new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason: "The broker gave no verdict." });
-    if (objection.code !== "INVALID_REQUEST" && objection.upstreamError !== "ResourceNotFoundException")
-      return objection;
-    if (Date.now() >= endMs) return stillUnseen();
+    const rejection = isRecord(reply) ? readError(reply.error) : undefined;
+    if (!rejection)
+      throw new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason: "The broker gave no result." });
+    if (rejection.code !== "INVALID_REQUEST" && rejection.upstreamError !== "ResourceNotFoundException")
+      return rejection;
+    if (Date.now() >= endMs) return notVisibleError();
     if (pauseMs === 2 * FIRST_PAUSE_MS)
       process.stderr.write("Waiting for Secrets Manager to show the new version to the broker.\n");
     await sleep(systemClock, pauseMs);
   }
 }
 
-function noTrial(thrown: unknown): D1BrokerError {
+function trialImpossibleError(thrown: unknown): D1BrokerError {
   const error = asBrokerError(thrown, "invoke");
   if (error.code !== "INVALID_REQUEST") return error;
   return amend(error, { reason: "The deployed broker is too old to try a certificate.", fix: "Deploy this release." });
 }
 
-/** Has the broker try a version. If D1 does not accept it, the versions in service show whether that is its own fault. */
-export async function judge(
+/**
+ * Has the broker try a version. If D1 rejects it, the live and previous versions are tried too, to tell a bad
+ * certificate from an outage.
+ */
+export async function runTrial(
   deployment: Deployment,
   versionId: string,
   inService: readonly (StoredVersion | undefined)[],
   force = false,
-): Promise<Verdict> {
+): Promise<TrialResult> {
   let unproven: D1BrokerError | undefined;
   try {
     unproven = await tryVersion(deployment, versionId);
   } catch (error) {
-    return { unproven: noTrial(error) };
+    return { unproven: trialImpossibleError(error) };
   }
   for (const version of unproven ? inService : []) {
     if (!version || !leafOf(version)) continue;
-    const objection = await tryVersion(deployment, version.versionId).catch((thrown: unknown) => {
+    const rejection = await tryVersion(deployment, version.versionId).catch((thrown: unknown) => {
       const error = asBrokerError(thrown, "invoke");
       // Once the new one has failed, a broker that stops answering is no reason to go ahead.
       if (!force) throw amend(error, { reason: `Nothing was changed. ${error.reason}` });
       return error;
     });
-    if (!objection) return { unproven, working: version };
+    if (!rejection) return { unproven, working: version };
   }
   return { unproven };
 }
 
 /** Throws if a version that D1 does not accept would replace one that it does. */
-export function assertMayGoLive({ unproven, working }: Verdict, what: string, force: boolean | undefined): void {
+export function assertMayPromote({ unproven, working }: TrialResult, what: string, force: boolean | undefined): void {
   if (!unproven || !working || force) return;
   if (!REFUSALS.includes(unproven.code)) {
     throw amend(unproven, {
-      reason: `Nothing was changed: the certificate in use works, and D1 has given no verdict on ${what}. ${unproven.reason}`,
+      reason: `Nothing was changed: the certificate in use works, and D1 has neither accepted nor rejected ${what}. ${unproven.reason}`,
       fix: `${unproven.fix} Then run the command again.`,
     });
   }
@@ -105,8 +108,8 @@ export function assertMayGoLive({ unproven, working }: Verdict, what: string, fo
   });
 }
 
-/** What a command says of its verdict. */
-export function describeVerdict({ unproven, working }: Verdict) {
+/** Describes a trial's result for a command's output. */
+export function describeTrial({ unproven, working }: TrialResult) {
   if (!unproven) return { json: { proven: true }, line: "Proven: D1 has issued a token to it.", notes: [] };
   const meanwhile = working ? ["Until D1 accepts it, the broker goes on with the certificate that works."] : [];
   return {

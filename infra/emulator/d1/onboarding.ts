@@ -3,16 +3,16 @@ import { type Incoming, json, type Outgoing } from "../shared/loopback.js";
 import type { CertificateAuthority } from "./certificate-authority.js";
 import { KEY_USES, type KeyRegistry, type KeyUse, type PublicKeyEntry } from "./key-registry.js";
 
-/** Where the desk is on the emulator's endpoint. No AWS service has this path. */
+/** The path of the onboarding routes on the AWS endpoint. No AWS service has this path. */
 export const THALES_PATH = "/_thales/";
 
 /** Each use has its own task, so that an older emulator refuses it rather than take the key for a signing key. */
 export const registerTask = (use?: KeyUse) => (use ? `register-${use}-key` : "register-key");
 
-export interface DeskParts {
+export interface OnboardingParts {
   readonly keys: KeyRegistry;
   readonly clientCa: () => CertificateAuthority;
-  /** Does what a deploy with these ids in `signingKeys` does, and gives each key's `kid`. */
+  /** Does what a deploy with these ids in `signingKeys` does, and returns each key's `kid`. */
   readonly deployKeys: (ids: readonly string[]) => Promise<string[]>;
 }
 
@@ -30,15 +30,15 @@ function readKeys(text: string): PublicKeyEntry[] {
   return [...blocks].map(([, kid = "", pem = ""]) => ({ kid, publicKey: createPublicKey(pem) }));
 }
 
-/** The people at Thales, who take and retire public keys and sign certificate requests. It also passes on a deploy. */
-export class ThalesDesk {
-  readonly #parts: DeskParts;
+/** Emulates Thales's manual onboarding: it registers and retires public keys, and signs certificate requests. */
+export class ThalesOnboarding {
+  readonly #parts: OnboardingParts;
 
-  constructor(parts: DeskParts) {
+  constructor(parts: OnboardingParts) {
     this.#parts = parts;
   }
 
-  /** Gives the certificate followed by its intermediate. */
+  /** Returns the certificate followed by its intermediate. */
   async signCsr(csrPem: string): Promise<string> {
     const ca = this.#parts.clientCa();
     return (await ca.signRequest(csrPem)) + ca.certificate;

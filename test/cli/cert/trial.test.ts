@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { assertMayGoLive, judge } from "../../../infra/cli/cert/verdict.js";
+import { assertMayPromote, runTrial } from "../../../infra/cli/cert/trial.js";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { readMaterial } from "../../../lambda/core/identity/read-material.js";
 import { awsError } from "../../support/world.js";
@@ -14,17 +14,17 @@ beforeEach(() => {
 });
 afterEach(() => void vi.useRealTimers().restoreAllMocks());
 
-/** Judges a new version. `objection(seconds)` is the broker's word on it, and `onLive` its word on the live one. */
-async function decide(objection, { force = false, onLive = () => undefined } = {}) {
+/** Judges a new version. `rejection(seconds)` is the broker's word on it, and `onLive` its word on the live one. */
+async function decide(rejection, { force = false, onLive = () => undefined } = {}) {
   const startMs = Date.now();
   async function send({ input }) {
-    const error = (JSON.parse(input.Payload).secretVersionId === "live" ? onLive : objection)(
+    const error = (JSON.parse(input.Payload).secretVersionId === "live" ? onLive : rejection)(
       (Date.now() - startMs) / 1000,
     );
     return { Payload: JSON.stringify({ accepted: !error, error: { reason: "Because.", ...error } }) };
   }
-  const deciding = judge({ functionName: "broker", lambda: { send } }, "new", [live], force)
-    .then((verdict) => assertMayGoLive(verdict, "this one", force) ?? (verdict.unproven ? "unproven" : "proven"))
+  const deciding = runTrial({ functionName: "broker", lambda: { send } }, "new", [live], force)
+    .then((verdict) => assertMayPromote(verdict, "this one", force) ?? (verdict.unproven ? "unproven" : "proven"))
     .catch(({ message }) => message);
   await vi.advanceTimersByTimeAsync(200_000);
   return deciding;

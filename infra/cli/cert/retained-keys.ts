@@ -21,7 +21,7 @@ export function keyStage(key: KeyObject): string {
 /** A value that cannot be read, say for a wrong passphrase, may still hold a key. */
 function keyStagesOf(version: StoredVersion | undefined): string[] {
   if (!version) return [];
-  if (version.isSealed) return version.stages.filter((stage) => stage.startsWith(PREFIX));
+  if (version.isUndecryptable) return version.stages.filter((stage) => stage.startsWith(PREFIX));
   try {
     return version.contents?.keys.map(keyStage) ?? [stageFor(version.versionId)];
   } catch {
@@ -29,12 +29,12 @@ function keyStagesOf(version: StoredVersion | undefined): string[] {
   }
 }
 
-/** Sees to it that the keys in a version have their own stages, before a standard stage is taken from it. */
-export async function keepKeys(store: SecretStore, version: StoredVersion | undefined): Promise<void> {
+/** Gives each key in a version its own stage, so that it is not deleted when a standard stage moves away. */
+export async function retainKeys(store: SecretStore, version: StoredVersion | undefined): Promise<void> {
   for (const stage of keyStagesOf(version)) {
     if (version?.stages.includes(stage)) continue;
     const holder = await store.get(stage);
-    // A version with its certificate takes the stage over from the request, which shows that the CSR was answered.
+    // Move the stage from the key-only version to the one that also has the certificate.
     if (holder && (!leafOf(version) || !holder.versionId)) continue;
     await store.move(stage, holder?.versionId, version?.versionId).catch(async (error: unknown) => {
       if (!(await store.get(stage))) throw error;
@@ -52,8 +52,14 @@ export async function spareKeys(store: SecretStore, inUse: readonly (StoredVersi
     .sort((a, b) => b.version.createdAtMs - a.version.createdAtMs);
 }
 
-/** Lets the oldest spare keys go, retired certificates first. It says which; failing to is no reason to stop a command. */
-export async function makeRoom(store: SecretStore, inUse: readonly (StoredVersion | undefined)[]): Promise<string[]> {
+/**
+ * Removes the oldest spare keys, those of retired certificates first, and returns a note for each. A failure is
+ * ignored.
+ */
+export async function pruneSpareKeys(
+  store: SecretStore,
+  inUse: readonly (StoredVersion | undefined)[],
+): Promise<string[]> {
   const notes: string[] = [];
   try {
     const spares = await spareKeys(store, inUse);
@@ -64,7 +70,7 @@ export async function makeRoom(store: SecretStore, inUse: readonly (StoredVersio
       notes.push(`The old key ${stage} is no longer kept: there is room for ${MAX_SPARE_KEYS} beside those in use.`);
     }
   } catch {
-    // Without DescribeSecret nothing is let go, and the limit on stages has an error of its own.
+    // Without DescribeSecret no key is removed. Reaching the limit on stages has its own error.
   }
   return notes;
 }
