@@ -1,10 +1,13 @@
 import { isUtf8 } from "node:buffer";
 import { randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
 import { D1Client } from "../../lambda/client/index.js";
 import { decodeText } from "../../lambda/core/identity/formats/index.js";
+import { describeSyntaxError } from "../../lambda/core/json-syntax.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 import { parseJson } from "../../lambda/core/untrusted-input.js";
 import { type Deployment, INVOKE_TIMEOUT_MS, readSettings } from "./deployment.js";
+import { refuseWindowsPath } from "./pasted-input.js";
 import type { Report } from "./report.js";
 import { readUserFile } from "./terminal-input.js";
 
@@ -18,6 +21,19 @@ function parseHeader(header: string): [string, string] {
   if (name === undefined || value === undefined)
     throw invalidRequest("A --header has no colon.", 'Write it as "name: value".');
   return [name.trim().toLowerCase(), value.trim()];
+}
+
+async function readData(path: string, contentType: string | undefined): Promise<Buffer> {
+  if (/^['"\s]*[{[]/.test(path) && !existsSync(path)) {
+    throw invalidRequest(
+      "--data takes a file, and was given JSON.",
+      'Save the JSON in a file, or pipe it in with "--data -".',
+    );
+  }
+  const body = toBody(await readUserFile(path), contentType);
+  if (contentType || !body.length || parseJson(body.toString()) !== undefined) return body;
+  const fix = 'Correct it. To send it as it is, add --header "content-type: ...".';
+  throw invalidRequest(`The --data file is not JSON: it ${describeSyntaxError(body.toString())}.`, fix);
 }
 
 /** JSON goes as UTF-8, however Windows saved it. A code page is not marked, so it is not guessed. Anything else goes as it is. */
@@ -39,8 +55,9 @@ export async function call(
   path: string,
   options: CallOptions,
 ): Promise<Report> {
+  refuseWindowsPath("The path", path, ", or leave out the path's first slash");
   const given = Object.fromEntries((options.header ?? []).map(parseHeader));
-  const body = options.data === undefined ? undefined : toBody(await readUserFile(options.data), given["content-type"]);
+  const body = options.data === undefined ? undefined : await readData(options.data, given["content-type"]);
   const headers = {
     "x-correlation-id": randomUUID(),
     ...(body && { "content-type": "application/json" }),

@@ -88,7 +88,7 @@ export async function openAccount(options: AccountOptions, resource: string): Pr
 }
 
 export async function openDeployment(options: DeploymentOptions): Promise<Deployment> {
-  const functionName = checkFunctionName("--function", options.function);
+  const functionName = checkFunctionName("--function", options.function.trim());
   return { ...(await openAccount(options, functionName)), functionName };
 }
 

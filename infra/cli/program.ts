@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { Command, CommanderError, Option } from "commander";
+import { D1BrokerError } from "../../lambda/core/errors.js";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 import { runProxy } from "../../lambda/proxy/server/program.js";
 import { KEY_USES } from "../emulator/d1/key-registry.js";
@@ -15,6 +16,7 @@ import { type PublicKeyOptions, publicKey } from "./keys/public-key.js";
 import { demo } from "./local/demo.js";
 import { type EmulateOptions, emulate } from "./local/emulate.js";
 import { deployKeys, type RegisterKeyOptions, registerKey, retireKey, signCsr } from "./local/rehearse.js";
+import { cleanArguments } from "./pasted-input.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
 function addBrokerCommands(program: Command): void {
@@ -158,8 +160,9 @@ export function createProgram(): Command {
 /** Runs a command line. A mistake in it is reported like any other error. */
 export async function runProgram(args: readonly string[]): Promise<void> {
   try {
-    await createProgram().parseAsync(args, { from: "user" });
+    await createProgram().parseAsync(cleanArguments(args), { from: "user" });
   } catch (error) {
+    if (error instanceof D1BrokerError) return printReport(errorReport(error), { json: args.includes("--json") });
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0) return;
     // What follows "=" in an unknown option may be a secret.

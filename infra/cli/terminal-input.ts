@@ -10,7 +10,7 @@ const MAX_FILE_BYTES = 4 * 1024 * 1024;
 /** Reads a file, or standard input for "-". It stops as soon as the size is over the limit. */
 export async function readUserFile(path: string): Promise<Buffer> {
   // Someone may have passed a key or a token in place of its path.
-  const name = path.length < 300 && !/-----|^[{[]|^eyJ/.test(path) ? path : "A file";
+  const name = path.length < 300 && !/-----|^['"\s]*[{[]|^eyJ/.test(path) ? path : "A file";
   const chunks: Buffer[] = [];
   let size = 0;
   try {

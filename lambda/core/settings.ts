@@ -37,7 +37,12 @@ export function invalidSetting(reason: string, fix?: string): D1BrokerError {
 
 function refuse(name: string, value: unknown, expected: string): never {
   if (value === undefined || value === "") throw invalidSetting(`${name} is not set.`, `Set it to ${expected}.`);
-  throw invalidSetting(`${name} cannot be ${printable(JSON.stringify(value), 120)}.`, `Set it to ${expected}.`);
+  // A pasted value may look right, so show what cannot be seen.
+  const shown = JSON.stringify(value).replace(
+    /(?! )[\p{C}\p{Z}]/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+  throw invalidSetting(`${name} cannot be ${printable(shown, 120)}.`, `Set it to ${expected}.`);
 }
 
 export function matching(pattern: RegExp, expected: string): (name: string, value: unknown) => string {

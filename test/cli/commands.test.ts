@@ -8,6 +8,7 @@ import { demo } from "../../infra/cli/local/demo.js";
 import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { startServices } from "../../infra/emulator/services.js";
 import { tokenSha256 } from "../../lambda/core/access-token.js";
+import { D1LoginTokens } from "../../lambda/login-token/index.js";
 import { CLI, runCli } from "../support/cli.js";
 import { refuseCertificate } from "../support/refusals.js";
 import { keysSetting, startStack, temporaryFolder } from "../support/stack.js";
@@ -229,7 +230,7 @@ describe("doctor", () => {
       ({ emulator, invoke }, { accessToken }) =>
         emulator.injectFault("d1Token", { status: 400 }) && invoke({ rejectedTokenSha256: tokenSha256(accessToken) }),
     ],
-  ])("does not take a held token for proof that calls go on: %s", async (doubt, spoil) => {
+  ])("does not take a cached token for proof that calls go on: %s", async (doubt, spoil) => {
     const stack = await start();
     await spoil(stack, await stack.invoke());
     const { stdout } = await stack.cli(["doctor"]);
@@ -331,4 +332,55 @@ test("emulate prints settings that another process can use, until it is stopped"
   expect((await runCli(["token", "--function", env.D1_BROKER_FUNCTION], { env })).stdout).toMatch(/^[\w-]{64}\n$/);
   child.kill("SIGINT");
   expect(await once(child, "exit")).toEqual([0, null]);
+});
+
+describe("what was pasted, or changed by a Windows shell", () => {
+  const SUBJECT = "cert request --country FR --state S --locality L --organization O --unit U --common-name".split(" ");
+
+  test.each([
+    ["MSYS_NO_PATHCONV=1", ["call", "GET", "C:/Program Files/Git/banking/v1/issuers/a/cards/b"]],
+    ["MSYS_NO_PATHCONV=1", [...SUBJECT, "C:/Program Files/Git/sandbox/Issuer"]],
+    ["curly quotes", [...SUBJECT, "\u201csandbox/Issuer\u201d"]],
+    ["curly quotes", [...SUBJECT, "\u201cExample", "Bank\u201d"]],
+    ["long dash", ["doctor", "\u2014json"]],
+    ["no-break space", ["doctor\u00a0--json"]],
+    ["takes a file", ["call", "PUT", "/x", "--data", '{"pan":"4111"}']],
+    ["takes a file", ["call", "PUT", "/x", "--data", "'{pan:4111}'"]],
+  ])("is named: %s", async (cause, args) => {
+    const { emulator } = await start();
+    const { code, stderr } = await runCli(args, { env: emulator.env });
+    expect([code, stderr, stderr.includes("4111")]).toEqual([1, expect.stringContaining(cause), false]);
+    expect(emulator.counts.apiCalls).toBe(0);
+  });
+
+  test("is understood where it can mean only one thing", async () => {
+    const { cli, cardPath } = await start();
+    const { code } = await cli(["call", "--function", "\u202ad1-token-broker\u200b ", "GET", `${cardPath.slice(1)}\r`]);
+    expect(code).toBe(0);
+  });
+
+  test("call refuses a file that is not JSON, with its line, unless a content type is given", async () => {
+    const { cli, emulator } = await start();
+    const data = join(temporaryFolder(), "data.json");
+    writeFileSync(data, "{\n\u201cpan\u201d: 4111\n}");
+    const { stderr } = await cli(["call", "PUT", "/x", "--data", data]);
+    expect([stderr, emulator.counts.apiCalls]).toEqual([expect.stringMatching(/not JSON.*line 2.*curly quotes/s), 0]);
+    await cli(["call", "PUT", "/x", "--data", data, "--header", "content-type: text/plain"]);
+    expect(emulator.counts.apiCalls).toBe(1);
+  });
+
+  test("a login token and a public key are read from a quoted mail that wrapped their lines", async () => {
+    const { emulator } = await startStack({ loginTokens: true });
+    const cli = (args, text) => {
+      const input = `Hello,\r\n\r\n${text.replace(/.{1,64}/g, "> $&\r\n").replaceAll("\r\n\n", "\r\n")}\r\n> Regards\r\n`;
+      return runCli(args, { env: emulator.env, input });
+    };
+    const { token } = await new D1LoginTokens(emulator.loginOptions).mint({ consumerId: "c" });
+    const { stdout: key } = await cli(["public-key"], "");
+    const results = [
+      await cli(["login-key", "check", "--token", "-"], token),
+      await cli(["rehearse", "register-key", "-"], key),
+    ];
+    expect(results).toMatchObject([{ code: 0 }, { code: 0 }]);
+  });
 });

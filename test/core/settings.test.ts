@@ -62,3 +62,7 @@ test("NO_PROXY names a host with its subdomains, and optionally its port", () =>
   const exempting = ["*", "api.d1.test", "a, D1.test", ".d1.test", "a *.d1.test", "d1.test:443"];
   expect([...exempting, "", "1.test", "d1.test:8443", "x.api.d1.test"].filter(exempts)).toEqual(exempting);
 });
+
+test("an invisible character in a pasted value is shown", () => {
+  expect(() => parseBrokerSettings({ D1_ISSUER_ID: "DemoBank01\u200b" })).toThrow('"DemoBank01\\u200b"');
+});

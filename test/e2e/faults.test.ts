@@ -57,7 +57,7 @@ test.each([
   expect(await failure(invoke())).toMatchObject({ code, retryable: false, upstreamError: errorName });
 });
 
-test("D1 hanging for good gets an answer before Lambda's timeout, and the held token survives", async () => {
+test("D1 hanging for good gets an answer before Lambda's timeout, and the cached token survives", async () => {
   const { invoke, emulator, redeploy, servers } = await startStack();
   await redeploy({}, { timeoutMs: 3000 });
   const token = await invoke();
@@ -87,7 +87,7 @@ test.each([
     "more than 64 KiB",
   ],
   ["a redirect", { status: 307, headers: { location: "/banking/elsewhere" } }, "not followed"],
-])("%s fails the refresh and leaves the held token alone", async (_, fault, cause) => {
+])("%s fails the refresh and leaves the cached token alone", async (_, fault, cause) => {
   const { invoke, emulator, metric } = await startStack();
   const token = await invoke();
   emulator.injectFault("d1Token", fault);

@@ -1,10 +1,9 @@
 import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
+import { describeSyntaxError, lineAt } from "../../../lambda/core/json-syntax.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
-
-const lineAt = (text: string, index: number) => text.slice(0, index).split(/\r\n?|\n/).length;
 
 export function readBytes(path: string): Buffer {
   try {
@@ -15,25 +14,6 @@ export function readBytes(path: string): Buffer {
       "Give the path from the folder of cdk.json.",
     );
   }
-}
-
-/** Whether the text is valid JSON, or could become so if more followed. */
-function isJsonPrefix(text: string): boolean {
-  try {
-    JSON.parse(text);
-    return true;
-  } catch (error) {
-    const { message } = error as SyntaxError;
-    return message.startsWith("Unexpected end") || Number(/JSON at position (\d+)/.exec(message)?.[1]) >= text.length;
-  }
-}
-
-/** `JSON.parse` gives no position for some errors, so this looks for the first line at which parsing fails. */
-function describeSyntaxError(text: string): string {
-  const lines = text.split(/\r\n?|\n/);
-  const index = lines.findIndex((_, last) => !isJsonPrefix(`${lines.slice(0, last + 1).join("\n")}\n`));
-  if (index >= 0) return `has a syntax error in line ${index + 1}`;
-  return `ends too early, in line ${lineAt(text, text.trimEnd().length)}`;
 }
 
 /** `JSON.parse` keeps only the last of two equal names. Names such as "//" are comments, and may repeat. */

@@ -4,6 +4,7 @@ import { invalidRequest } from "../../../lambda/core/protocol.js";
 import { checkLabel } from "../../../lambda/core/settings.js";
 import { isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
+import { refuseWindowsPath } from "../pasted-input.js";
 import { pemLines, type Report } from "../report.js";
 import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";
 import { keyStage, pruneSpareKeys, retainKeys } from "./retained-keys.js";
@@ -48,6 +49,7 @@ function earlierSubject(pending: StoredVersion | undefined, live: StoredVersion 
 function chooseSubject(options: CertRequestOptions, earlier: Record<string, unknown>): Subject {
   const { country, state, locality, organization, unit, commonName } = options;
   const given = { C: country?.toUpperCase(), ST: state, L: locality, O: organization, OU: unit, CN: commonName };
+  for (const field of SUBJECT_FIELDS) refuseWindowsPath(FLAGS[field], given[field] ?? "");
   const missing = SUBJECT_FIELDS.filter((field) => (given[field] ?? earlier[field]) === undefined);
   if (missing.length) {
     const fix = `Add ${missing.map((field) => FLAGS[field]).join(", ")}. Thales dictates the common name.`;

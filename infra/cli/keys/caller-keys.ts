@@ -38,13 +38,13 @@ export interface FoundKeys {
 /** The keys of a connected function, one that is named outright, or those in this shell's variable. */
 export async function findKeys(kind: KeyKind, options: CallerKeyOptions): Promise<FoundKeys> {
   if (options.keyArn !== undefined) {
-    const keyArn = checkKeyArn("--key-arn", options.keyArn);
+    const keyArn = checkKeyArn("--key-arn", options.keyArn.trim());
     const kid = checkLabel("--kid", options.kid ?? keyArn.split("/").at(-1));
     return { account: await openAccount(options, keyArn), keys: [{ kid, keyArn }], variables: process.env };
   }
   const whose = `your own function, the one that was given ${kind.connect} in CDK`;
   const checkName = matching(/^[\w.:$-]{1,256}$/, `the name or ARN of ${whose}`);
-  const functionName = options.function === undefined ? undefined : checkName("--function", options.function);
+  const functionName = options.function === undefined ? undefined : checkName("--function", options.function.trim());
   const account = functionName === undefined ? undefined : await openAccount(options, functionName);
   const variables = account && functionName ? await readVariables({ ...account, functionName }) : process.env;
   const variable = kind.variable(options.name);

@@ -8,6 +8,7 @@ import type { KeySetting } from "../../../lambda/core/settings.js";
 import { printable, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { D1LoginTokens } from "../../../lambda/login-token/index.js";
 import { run } from "../commands.js";
+import { unquoteLines } from "../pasted-input.js";
 import type { Report } from "../report.js";
 import { readUserFile } from "../terminal-input.js";
 import {
@@ -89,7 +90,9 @@ async function check(options: CheckOptions): Promise<Report> {
       async (key) => verify(found, key, await mintSample(found, key, options), options.name),
     );
   }
-  const token = /eyJ[\w-]*\.[\w-]+\.[\w-]+/.exec(decodeText(await readUserFile(options.token)))?.[0] ?? "";
+  // A mail or a terminal may have wrapped the token. An ES256 signature has 86 characters.
+  const text = unquoteLines(decodeText(await readUserFile(options.token))).replace(/\s/g, "");
+  const token = /eyJ[\w-]*\.[\w-]+\.[\w-]{1,86}/.exec(text)?.[0] ?? "";
   const header = tryParse(() => decodeProtectedHeader(token));
   if (!header) throw invalidRequest("The file holds no JWT.", "Save the token, or the whole result of mint, in it.");
   const keys = found.keys.filter(({ kid }) => kid === header.kid);

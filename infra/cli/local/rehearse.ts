@@ -2,9 +2,10 @@ import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { KEY_USES, type KeyUse } from "../../emulator/d1/key-registry.js";
 import { registerTask } from "../../emulator/d1/onboarding.js";
+import { unquoteLines } from "../pasted-input.js";
 import { pemLines, type Report } from "../report.js";
 import { readUserFile } from "../terminal-input.js";
-import { type DeskReply, sendToEmulator } from "./desk-client.js";
+import { type OnboardingReply, sendToEmulator } from "./onboarding-client.js";
 
 export interface RegisterKeyOptions {
   readonly use?: KeyUse;
@@ -19,8 +20,8 @@ const EFFECTS: Record<KeyUse, string> = {
 const USE_ASSUMED =
   "It was taken for a signing key. D1 does not use it as a card key or login key unless you add --use card or --use login.";
 
-async function sendFile(task: string, path: string): Promise<DeskReply> {
-  return sendToEmulator(task, decodeText(await readUserFile(path)), path);
+async function sendFile(task: string, path: string): Promise<OnboardingReply> {
+  return sendToEmulator(task, unquoteLines(decodeText(await readUserFile(path))), path);
 }
 
 /** The `rehearse deploy-keys` command. */

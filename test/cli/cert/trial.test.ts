@@ -24,7 +24,7 @@ async function decide(rejection, { force = false, onLive = () => undefined } = {
     return { Payload: JSON.stringify({ accepted: !error, error: { reason: "Because.", ...error } }) };
   }
   const deciding = runTrial({ functionName: "broker", lambda: { send } }, "new", [live], force)
-    .then((verdict) => assertMayPromote(verdict, "this one", force) ?? (verdict.unproven ? "unproven" : "proven"))
+    .then((trial) => assertMayPromote(trial, "this one", force) ?? (trial.unproven ? "unproven" : "proven"))
     .catch(({ message }) => message);
   await vi.advanceTimersByTimeAsync(200_000);
   return deciding;
@@ -41,7 +41,7 @@ test.each([
   [{ code: "D1_UNAVAILABLE" }, "correlation id"],
 ])("%j changes nothing, names its cause, and is not called a refusal", async (error, cause) => {
   const message = await decide(() => error);
-  expect(message).toMatch(new RegExp(`^Nothing was changed.*no verdict.*${cause}`));
+  expect(message).toMatch(new RegExp(`^Nothing was changed.*neither accepted nor rejected.*${cause}`));
   expect(message).not.toContain("--force");
 });
 

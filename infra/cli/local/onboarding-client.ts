@@ -6,7 +6,7 @@ import { THALES_PATH } from "../../emulator/d1/onboarding.js";
 const TIMEOUT_MS = 10_000;
 const START = "Start `d1-token-broker emulate`, and load the variables that it prints.";
 
-export interface DeskReply {
+export interface OnboardingReply {
   readonly text: string;
   /** What each registered key is used for. An older emulator does not say. */
   readonly uses: readonly unknown[];
@@ -23,7 +23,7 @@ function findEmulator(): { url: string; notEmulator: Error } {
 }
 
 /** Hands something to the running emulator, as one would mail it to Thales. It goes nowhere but to loopback. */
-export async function sendToEmulator(task: string, body: string, what: string): Promise<DeskReply> {
+export async function sendToEmulator(task: string, body: string, what: string): Promise<OnboardingReply> {
   const { url, notEmulator } = findEmulator();
   if (!/^http:\/\/127\.0\.0\.1:\d+$/.test(url)) throw notEmulator;
   const request = { method: "POST", body, redirect: "manual", signal: AbortSignal.timeout(TIMEOUT_MS) } as const;

@@ -1,0 +1,43 @@
+// Commands and files are often pasted from a mail, a chat or a terminal, and Windows shells change arguments.
+import { invalidRequest } from "../../lambda/core/protocol.js";
+
+/** Zero-width characters and direction marks, such as Windows puts before a copied path. */
+const INVISIBLE = /[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]/g;
+
+/** No error quotes the argument, which could be card data. */
+const DAMAGE: readonly (readonly [pattern: RegExp, problem: string, fix: string])[] = [
+  [/^-?[\u2010-\u2015\u2212]+[a-z]/, "starts with a long dash", "Type an option with two hyphens, as in --json."],
+  [
+    /^(?:--[\w-]+=)?[\u201c\u201e\u2018](?:[^\u2019\u201d]*|.*[\u2019\u201d])$/s,
+    "is in curly quotes",
+    "Type straight quotes in their place.",
+  ],
+  [/\u00a0--|^--[\w-]+\u00a0/, "has a no-break space beside an option", "Type an ordinary space in its place."],
+];
+
+/** Removes what cannot have been meant from the arguments, and refuses what a mail program has changed. */
+export function cleanArguments(args: readonly string[]): string[] {
+  return args.map((given, index) => {
+    const arg = given.replace(INVISIBLE, "").replace(/\r$/, "");
+    const [, problem, fix] = DAMAGE.find(([pattern]) => pattern.test(arg)) ?? [];
+    if (problem)
+      throw invalidRequest(`Argument ${index + 1} ${problem}, as text from a mail or a document often does.`, fix);
+    return arg;
+  });
+}
+
+/** Git Bash turns an argument that starts with a slash into a path under its own folder. */
+export function refuseWindowsPath(name: string, value: string, otherFix = ""): void {
+  if (!/^[A-Za-z]:[\\/]/.test(value)) return;
+  const fix = `In Git Bash, put MSYS_NO_PATHCONV=1 before the command${otherFix}.`;
+  throw invalidRequest(`${name} is a Windows path. Git Bash rewrites an argument that starts with a slash.`, fix);
+}
+
+/** Removes the indentation and the ">" of a quoted mail from each line, and makes the line ends LF. */
+export function unquoteLines(text: string): string {
+  return text
+    .replace(INVISIBLE, "")
+    .replace(/\r\n?/g, "\n")
+    .replaceAll("\u00a0", " ")
+    .replace(/^[> \t]+/gm, "");
+}

@@ -1,0 +1,24 @@
+export const lineAt = (text: string, index: number) => text.slice(0, index).split(/\r\n?|\n/).length;
+
+/** Whether the text is valid JSON, or could become so if more followed. */
+function isJsonPrefix(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch (error) {
+    const { message } = error as SyntaxError;
+    return message.startsWith("Unexpected end") || Number(/JSON at position (\d+)/.exec(message)?.[1]) >= text.length;
+  }
+}
+
+/** `JSON.parse` gives no position for some errors, so this looks for the first line at which parsing fails. It quotes nothing. */
+export function describeSyntaxError(text: string): string {
+  const lines = text.split(/\r\n?|\n/);
+  const index = lines.findIndex((_, last) => !isJsonPrefix(`${lines.slice(0, last + 1).join("\n")}\n`));
+  const pasted = /[\u2018\u2019\u201c\u201d]/.test(lines[index] ?? "") ? ", which has curly quotes" : "";
+  const unseen = /[\u00a0\p{Cf}]/u.test(lines[index] ?? "")
+    ? ", which has a no-break space or an invisible character"
+    : "";
+  if (index >= 0) return `has a syntax error in line ${index + 1}${pasted || unseen}`;
+  return `ends too early, in line ${lineAt(text, text.trimEnd().length)}`;
+}
