@@ -10,68 +10,68 @@ import type { Fault, FaultTarget } from "./shared/faults.js";
 /** Options of `startEmulator`. */
 export interface EmulatorOptions {
   /** @default "DemoBank01" */
-  readonly issuerId?: string;
+  readonly issuerId?: string | undefined;
   /** @default "sandbox" */
-  readonly environment?: D1Environment;
+  readonly environment?: D1Environment | undefined;
   /** @default 900 */
-  readonly tokenLifeSeconds?: number;
+  readonly tokenLifeSeconds?: number | undefined;
   /**
    * Makes the token endpoint refuse forms, as D1's eCom product does.
    * @default false
    */
-  readonly jsonOnly?: boolean;
+  readonly jsonOnly?: boolean | undefined;
   /**
    * With false, the secret is empty and D1 knows no key, as after a first deploy.
    * @default true
    */
-  readonly onboarded?: boolean;
+  readonly onboarded?: boolean | undefined;
   /**
    * Gives the broker a table, as the construct's `sharedCache` does.
    * @default false
    */
-  readonly sharedCache?: boolean;
+  readonly sharedCache?: boolean | undefined;
   /**
    * Makes D1 take an encrypted registration, and answer the credentials route with a JWE.
    * @default false
    */
-  readonly cardData?: boolean;
+  readonly cardData?: boolean | undefined;
   /**
    * Gives the issuer a key for login tokens, which `verifyLoginToken` checks against.
    * @default false
    */
-  readonly loginTokens?: boolean;
+  readonly loginTokens?: boolean | undefined;
   /**
    * Starts the proxy too. `env` then has `D1_PROXY_URL` and `D1_PROXY_TOKEN`.
    * @default false
    */
-  readonly proxy?: boolean;
+  readonly proxy?: boolean | undefined;
   /** @default a free port */
-  readonly proxyPort?: number;
+  readonly proxyPort?: number | undefined;
   /**
    * The token that callers send to the proxy, of 32 to 512 characters.
    * @default a random one
    */
-  readonly proxyToken?: string;
+  readonly proxyToken?: string | undefined;
   /**
    * Deploys the proxy function too. `env` then has `D1_PROXY_FUNCTION`.
    * @default false
    */
-  readonly proxyFunction?: boolean;
+  readonly proxyFunction?: boolean | undefined;
   /**
    * The routes that the proxy and the proxy function allow, as in the constructs' `allow`.
    * @default every route for the proxy, and every emulated route for the function
    */
-  readonly allow?: readonly string[];
+  readonly allow?: readonly string[] | undefined;
   /**
    * The port of `AWS_ENDPOINT_URL` and `D1_EMULATOR_URL`.
    * @default a free port
    */
-  readonly port?: number;
+  readonly port?: number | undefined;
   /**
    * Variables for the broker function, on top of the emulator's own.
    * @default none
    */
-  readonly brokerVariables?: Readonly<Record<string, string>>;
+  readonly brokerVariables?: Readonly<Record<string, string>> | undefined;
 }
 
 /** The options that point a `D1Client` at the emulator. */

@@ -19,7 +19,7 @@ import { Faults } from "./shared/faults.js";
 
 export interface ServiceOptions extends EmulatorOptions {
   /** Serves AWS over TLS too, so that a benchmark pays for handshakes as Lambda does. */
-  readonly awsOverTls?: boolean;
+  readonly awsOverTls?: boolean | undefined;
 }
 
 export type Services = Awaited<ReturnType<typeof startServices>>;

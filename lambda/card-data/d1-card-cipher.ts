@@ -10,7 +10,7 @@ import { toJson } from "./to-json.js";
 /** Options of `D1CardCipher.decrypt`. */
 export interface DecryptOptions {
   /** Ends the wait for KMS, with the signal's own reason. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** Encrypts and decrypts D1's `encryptedData`. It keeps nothing from one call to the next but its keys' names. */

@@ -14,29 +14,29 @@ import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 /** Options of a `D1CardCipher`. After `keys.connect(fn)` none is needed. */
 export interface D1CardCipherOptions {
   /** The name given to `connect`, for a function with several sets of keys. It selects variables with that suffix. */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /**
    * Thales's key, with `publicKey` as SPKI PEM. Only `encrypt` needs it.
    * @default the variable D1_ENCRYPTION_KEY
    */
-  readonly encryptionKey?: { readonly kid: string; readonly publicKey: string };
+  readonly encryptionKey?: { readonly kid: string; readonly publicKey: string } | undefined;
   /**
    * Your KEY_AGREEMENT keys. Only `decrypt` needs them.
    * @default the variable D1_DECRYPTION_KEYS
    */
-  readonly decryptionKeys?: readonly { readonly kid: string; readonly keyArn: string }[];
+  readonly decryptionKeys?: readonly { readonly kid: string; readonly keyArn: string }[] | undefined;
   /**
    * How long `decrypt` waits for KMS, over all its attempts.
    * @default 5000
    */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** @default a client in the key's region, with the SDK's own credentials */
-  readonly kms?: Pick<KMSClient, "send">;
+  readonly kms?: Pick<KMSClient, "send"> | undefined;
   /**
    * Where the variables are read from.
    * @default process.env
    */
-  readonly env?: Variables;
+  readonly env?: Variables | undefined;
 }
 
 export interface EncryptionKey {

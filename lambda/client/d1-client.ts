@@ -12,19 +12,19 @@ export interface GetTokenOptions {
    * The life that the token must have left, from 0 to 600.
    * @default 60, or 10 while renewal is failing
    */
-  readonly minValiditySeconds?: number;
+  readonly minValiditySeconds?: number | undefined;
   /** Passed on to the broker's log and to D1, if the broker has to be asked. */
-  readonly correlationId?: string;
+  readonly correlationId?: string | undefined;
   /** Ends this call's wait. Other calls that share the invocation continue. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** Options of `D1Client.warmUp`. */
 export interface WarmUpOptions {
   /** @default 5000, which leaves half of the 10 s that Lambda gives initialisation */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** Ends the wait. `warmUp` then gives false. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** Calls Thales D1 with a token from the broker, over mTLS. Create it once, outside the handler. */

@@ -22,68 +22,68 @@ import { type CallListener, type D1CallReport, metricsListener } from "./call/ca
 /** Options of a `D1Client`. After `broker.connect(fn)` none is needed. */
 export interface D1ClientOptions {
   /** The name given to `connect`, for a function with several brokers. It selects variables with that suffix. */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /**
    * The broker's name or ARN.
    * @default the variable D1_BROKER_FUNCTION
    */
-  readonly functionName?: string;
+  readonly functionName?: string | undefined;
   /**
    * The name or full ARN of the mTLS secret. Only `fetch` needs it.
    * @default the variable D1_MTLS_SECRET_ID
    */
-  readonly secretId?: string;
+  readonly secretId?: string | undefined;
   /**
    * Selects D1's origin. Only `fetch` needs it.
    * @default the variable D1_ENVIRONMENT
    */
-  readonly environment?: D1Environment;
+  readonly environment?: D1Environment | undefined;
   /**
    * An https origin to connect to instead of the environment's.
    * @default the variable D1_BASE_URL
    */
-  readonly baseUrl?: string;
+  readonly baseUrl?: string | undefined;
   /**
    * How long to wait for the broker or the secret.
    * @default 12000, which covers a cold start and the broker's own 10 s
    */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /**
    * How long one request to D1 may take, from connecting to the last byte.
    * @default 30000
    */
-  readonly requestTimeoutMs?: number;
+  readonly requestTimeoutMs?: number | undefined;
   /**
    * The time for a whole `fetch`: token, secret, request and any further try. A call can state its own.
    * @default timeoutMs + requestTimeoutMs
    */
-  readonly callTimeoutMs?: number;
+  readonly callTimeoutMs?: number | undefined;
   /**
    * The most connections to D1, and so the most calls under way. Further calls queue, within their deadline.
    * @default 128
    */
-  readonly maxConnections?: number;
+  readonly maxConnections?: number | undefined;
   /** Called as each `fetch` ends. It is not awaited, and it cannot fail a call. */
-  readonly onCall?: (report: D1CallReport) => unknown;
+  readonly onCall?: ((report: D1CallReport) => unknown) | undefined;
   /**
    * Writes a line with CloudWatch metrics to standard output for each `fetch`.
    * @default the variable D1_METRICS, or false
    */
-  readonly metrics?: boolean;
+  readonly metrics?: boolean | undefined;
   /** @default the ARN's region, with the credentials that the SDK would find */
-  readonly lambda?: Pick<LambdaClient, "send">;
+  readonly lambda?: Pick<LambdaClient, "send"> | undefined;
   /** @default the ARN's region, with the credentials that the SDK would find */
-  readonly secretsManager?: Pick<SecretsManagerClient, "send">;
+  readonly secretsManager?: Pick<SecretsManagerClient, "send"> | undefined;
   /**
    * The time in epoch milliseconds, for tests that move it.
    * @default Date.now
    */
-  readonly now?: () => number;
+  readonly now?: (() => number) | undefined;
   /**
    * Where settings, `HTTPS_PROXY` and `NO_PROXY` are read from.
    * @default process.env
    */
-  readonly env?: Variables;
+  readonly env?: Variables | undefined;
 }
 
 function reader(options: D1ClientOptions) {

@@ -10,7 +10,7 @@ import { type D1LoginTokensOptions, type LoginSettings, loginSettings } from "./
 /** Options of `D1LoginTokens.mint`. */
 export interface MintOptions {
   /** Ends the wait for KMS, with the signal's own reason. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** What the app gives Thales's SDK for one login. */

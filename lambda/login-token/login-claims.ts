@@ -10,9 +10,9 @@ export interface LoginRequest {
    * Some of the configured scopes, with spaces between them.
    * @default all of them
    */
-  readonly scope?: string;
+  readonly scope?: string | undefined;
   /** The hash that Thales's SDK gave for this login, if the app uses client binding. */
-  readonly bindingHash?: string;
+  readonly bindingHash?: string | undefined;
 }
 
 /** D1 may read a space as the start of a second consumer. */

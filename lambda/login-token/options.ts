@@ -20,45 +20,45 @@ import { isRecord } from "../core/untrusted-input.js";
 /** Options of `D1LoginTokens`. After `login.connect(fn)` none is needed. */
 export interface D1LoginTokensOptions {
   /** The name given to `connect`, for a function with several sets of keys. It selects variables with that suffix. */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /** @default the variable D1_LOGIN_ISSUER_ID */
-  readonly issuerId?: string;
+  readonly issuerId?: string | undefined;
   /** @default the variable D1_LOGIN_AUDIENCE */
-  readonly audience?: string;
+  readonly audience?: string | undefined;
   /**
    * The scopes agreed with Thales, with spaces between them.
    * @default the variable D1_LOGIN_SCOPE
    */
-  readonly scope?: string;
+  readonly scope?: string | undefined;
   /** @default the first key in the variable D1_LOGIN_KEYS */
-  readonly signingKey?: { readonly kid: string; readonly keyArn: string };
+  readonly signingKey?: { readonly kid: string; readonly keyArn: string } | undefined;
   /**
    * How long a token lasts, up to 900.
    * @default the variable D1_LOGIN_LIFE_SECONDS, or 180
    */
-  readonly lifeSeconds?: number;
+  readonly lifeSeconds?: number | undefined;
   /**
    * Refuses a call with no `bindingHash`.
    * @default the variable D1_LOGIN_REQUIRE_BINDING, or false
    */
-  readonly requireBinding?: boolean;
+  readonly requireBinding?: boolean | undefined;
   /**
    * How long `mint` waits for KMS, over all its attempts.
    * @default 5000
    */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** @default the key's region, with the credentials that the SDK would find */
-  readonly kms?: Pick<KMSClient, "send">;
+  readonly kms?: Pick<KMSClient, "send"> | undefined;
   /**
    * The time in epoch milliseconds, for tests that move it.
    * @default Date.now
    */
-  readonly now?: () => number;
+  readonly now?: (() => number) | undefined;
   /**
    * Where the variables are read from.
    * @default process.env
    */
-  readonly env?: Variables;
+  readonly env?: Variables | undefined;
 }
 
 export type LoginSettings = ReturnType<typeof loginSettings>;

@@ -9,7 +9,7 @@ export interface FailureMetricOptions extends MetricOptions {
    * Counts only failures with this code.
    * @default all failures
    */
-  readonly code?: D1ErrorCode;
+  readonly code?: D1ErrorCode | undefined;
 }
 
 export function byCode({ code, ...options }: FailureMetricOptions = {}): MetricOptions {

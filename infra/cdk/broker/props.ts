@@ -17,89 +17,89 @@ export interface D1TokenBrokerProps {
    * One to five keys, the preferred one first.
    * @default [{ id: "Initial" }]
    */
-  readonly signingKeys?: readonly SigningKeyProps[];
+  readonly signingKeys?: readonly SigningKeyProps[] | undefined;
   /**
    * An existing secret for the mTLS identity.
    * @default a new, empty secret, retained when it leaves the stack
    */
-  readonly secret?: ISecret;
+  readonly secret?: ISecret | undefined;
   /**
    * Your own symmetric key for the broker's secret, logs and table. Setting it later replaces none of them.
    * @default keys that AWS manages
    */
-  readonly storageKey?: IKey;
+  readonly storageKey?: IKey | undefined;
   /**
    * The assertion's `sub`.
    * @default issuerId
    */
-  readonly subject?: string;
+  readonly subject?: string | undefined;
   /**
    * How the token request is encoded. D1's eCom product takes "json" only.
    * @default "form"
    */
-  readonly requestEncoding?: "form" | "json";
+  readonly requestEncoding?: "form" | "json" | undefined;
   /**
    * An https origin to connect to instead of the environment's. The audience does not change.
    * @default the environment's origin
    */
-  readonly baseUrl?: string;
+  readonly baseUrl?: string | undefined;
   /**
    * Runs the broker in a VPC. It needs a route to D1, KMS and Secrets Manager.
    * @default no VPC
    */
-  readonly vpc?: IVpc;
+  readonly vpc?: IVpc | undefined;
   /**
    * Where in the VPC the broker runs.
    * @default the private subnets
    */
-  readonly vpcSubnets?: SubnetSelection;
+  readonly vpcSubnets?: SubnetSelection | undefined;
   /**
    * The broker's security groups in the VPC.
    * @default a new group that allows all outbound traffic
    */
-  readonly securityGroups?: readonly ISecurityGroup[];
+  readonly securityGroups?: readonly ISecurityGroup[] | undefined;
   /**
    * Memory in MB, which also sets the share of a processor and so the cold start.
    * @default 1024
    */
-  readonly memorySize?: number;
+  readonly memorySize?: number | undefined;
   /**
    * Keeps this many execution environments initialized, behind the alias "live". Callers and the schedule then invoke that.
    * Each caches its own token unless `sharedCache` is on.
    * @default no alias
    */
-  readonly provisionedConcurrency?: number;
+  readonly provisionedConcurrency?: number | undefined;
   /**
    * How often the schedule fires: 1, 2 or 3 minutes.
    * @default Duration.minutes(2)
    */
-  readonly refreshInterval?: Duration;
+  readonly refreshInterval?: Duration | undefined;
   /**
    * The schedule renews a token with less life than this: 5 to 13 minutes, in whole seconds.
    * A higher value survives longer outages, but causes more token exchanges.
    * @default Duration.seconds(450)
    */
-  readonly renewBefore?: Duration;
+  readonly renewBefore?: Duration | undefined;
   /**
    * How long the broker's logs are kept.
    * @default RetentionDays.ONE_YEAR
    */
-  readonly logRetention?: RetentionDays;
+  readonly logRetention?: RetentionDays | undefined;
   /**
    * Shares one token among all execution environments. This stores a bearer token in DynamoDB.
    * @default false
    */
-  readonly sharedCache?: boolean;
+  readonly sharedCache?: boolean | undefined;
   /**
    * Notified when an alarm fires and when it clears.
    * @default the alarms have no action
    */
-  readonly alarmTopic?: ITopic;
+  readonly alarmTopic?: ITopic | undefined;
   /**
    * Adds a CloudWatch dashboard.
    * @default false
    */
-  readonly dashboard?: boolean;
+  readonly dashboard?: boolean | undefined;
 }
 
 /** Options of `D1TokenBroker.connect`. */
@@ -108,10 +108,10 @@ export interface ConnectOptions {
    * Tells brokers apart on one function. Pass the same name to `new D1Client({ name })`.
    * @default the function's unnamed broker
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /**
    * Makes the caller publish its calls, failures and latency, and adds an alarm and a dashboard row for them.
    * @default false
    */
-  readonly metrics?: boolean;
+  readonly metrics?: boolean | undefined;
 }

@@ -15,17 +15,17 @@ export interface DecryptionKeyProps {
    * The `kid` that Thales knows the key by.
    * @default the KMS key's own id
    */
-  readonly kid?: string;
+  readonly kid?: string | undefined;
   /**
    * An existing ECC_NIST_P256 key for KEY_AGREEMENT. Not an alias.
    * @default a new key, retained when it leaves the stack
    */
-  readonly key?: IKey;
+  readonly key?: IKey | undefined;
   /**
    * Makes the new key one that can be replicated to other regions. It cannot be changed later.
    * @default the construct's `multiRegion`
    */
-  readonly multiRegion?: boolean;
+  readonly multiRegion?: boolean | undefined;
 }
 
 /** Properties of `D1CardKeys`. */
@@ -34,17 +34,17 @@ export interface D1CardKeysProps {
    * Thales's public key.
    * @default callers cannot encrypt
    */
-  readonly encryptionKey?: EncryptionKeyProps;
+  readonly encryptionKey?: EncryptionKeyProps | undefined;
   /**
    * Up to five keys, all active at once. With none, callers cannot decrypt.
    * @default [{ id: "Initial" }]
    */
-  readonly decryptionKeys?: readonly DecryptionKeyProps[];
+  readonly decryptionKeys?: readonly DecryptionKeyProps[] | undefined;
   /**
    * Makes new keys multi-Region. Choose before the first deploy: a key cannot be converted.
    * @default false
    */
-  readonly multiRegion?: boolean;
+  readonly multiRegion?: boolean | undefined;
 }
 
 /** Options of `D1CardKeys.connect`. */
@@ -53,12 +53,12 @@ export interface CardConnectOptions {
    * Lets the caller decrypt card data, with `kms:DeriveSharedSecret` on the decryption keys.
    * @default false
    */
-  readonly decrypt?: boolean;
+  readonly decrypt?: boolean | undefined;
   /**
    * Tells sets of keys apart on one function. Pass the same name to `new D1CardCipher({ name })`.
    * @default the function's unnamed set
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
 }
 
 /** A key that card data is decrypted with. */

@@ -15,7 +15,7 @@ export interface EncryptionKeyProps {
    * The `kid` that Thales gave with it.
    * @default the JWK's own
    */
-  readonly kid?: string;
+  readonly kid?: string | undefined;
   /** A P-256 JWK, as an object or text, SPKI PEM, or a certificate. A CDK token must resolve to SPKI PEM. */
   readonly publicKey: string | JsonWebKey;
 }

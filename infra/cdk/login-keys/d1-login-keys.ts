@@ -26,17 +26,17 @@ export interface D1LoginKeysProps {
    * One to five keys. The first one signs.
    * @default [{ id: "Initial" }]
    */
-  readonly signingKeys?: readonly SigningKeyProps[];
+  readonly signingKeys?: readonly SigningKeyProps[] | undefined;
   /**
    * How long a token lasts, up to 15 minutes.
    * @default Duration.seconds(180)
    */
-  readonly tokenLife?: Duration;
+  readonly tokenLife?: Duration | undefined;
   /**
    * Refuses to mint a token with no `bindingHash`.
    * @default false
    */
-  readonly requireBinding?: boolean;
+  readonly requireBinding?: boolean | undefined;
 }
 
 /** Options of `D1LoginKeys.connect`. */
@@ -45,7 +45,7 @@ export interface LoginConnectOptions {
    * Tells sets of keys apart on one function. Pass the same name to `new D1LoginTokens({ name })`.
    * @default the function's unnamed set
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
 }
 
 function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps): void {

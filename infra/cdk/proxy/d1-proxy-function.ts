@@ -24,28 +24,28 @@ export interface D1ProxyFunctionProps {
    * Memory in MB, which also sets the share of a processor and so the cold start.
    * @default 1024
    */
-  readonly memorySize?: number;
+  readonly memorySize?: number | undefined;
   /**
    * Runs the function in a VPC. It needs a route to D1, Lambda, Secrets Manager and KMS.
    * @default no VPC
    */
-  readonly vpc?: IVpc;
+  readonly vpc?: IVpc | undefined;
   /** @default the private subnets */
-  readonly vpcSubnets?: SubnetSelection;
+  readonly vpcSubnets?: SubnetSelection | undefined;
   /** @default a new group that allows all outbound traffic */
-  readonly securityGroups?: readonly ISecurityGroup[];
+  readonly securityGroups?: readonly ISecurityGroup[] | undefined;
   /**
    * Your own symmetric key for the function's logs.
    * @default a key that AWS manages
    */
-  readonly storageKey?: IKey;
+  readonly storageKey?: IKey | undefined;
   /** @default RetentionDays.ONE_YEAR */
-  readonly logRetention?: RetentionDays;
+  readonly logRetention?: RetentionDays | undefined;
   /**
    * Names the function's role, so that a key's policy in another stack can refer to it.
    * @default a generated name
    */
-  readonly roleName?: string;
+  readonly roleName?: string | undefined;
 }
 
 /** Options of `D1ProxyFunction.connect`. */
@@ -54,7 +54,7 @@ export interface ProxyFunctionConnectOptions {
    * Tells two proxy functions of one caller apart. With "eu", the caller gets D1_PROXY_FUNCTION_EU.
    * @default no suffix
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
 }
 
 /** The proxy as a Lambda function, for callers in any language. Pass it to the other constructs' `connect`. */

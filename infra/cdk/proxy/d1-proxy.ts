@@ -23,34 +23,34 @@ export interface D1ProxyProps {
    * An image of your own, whose entry point runs `node /app/index.mjs` and which works as the user 1000.
    * @default one built from the package's Dockerfile, which needs Docker at deployment
    */
-  readonly image?: ecs.ContainerImage;
+  readonly image?: ecs.ContainerImage | undefined;
   /**
    * The image of Node.js 24 to build on. CDK builds again only when this or the package changes, so name a version or
    * a digest, and update it to get patches.
    * @default "public.ecr.aws/docker/library/node:24-slim", as it was at the first build
    */
-  readonly baseImage?: string;
+  readonly baseImage?: string | undefined;
   /**
    * The platform to build for. A task on ARM instances of EC2 needs `Platform.LINUX_ARM64`.
    * @default that of the task's `runtimePlatform`, or else x86-64
    */
-  readonly platform?: assets.Platform;
+  readonly platform?: assets.Platform | undefined;
   /**
    * The routes that callers may use, each as "METHOD /path", in which `*` is one whole segment.
    * @default every route
    */
-  readonly allow?: readonly string[];
+  readonly allow?: readonly string[] | undefined;
   /** @default 8471 */
-  readonly port?: number;
+  readonly port?: number | undefined;
   /**
    * Tells two proxies of one caller apart. With "eu", the caller gets D1_PROXY_URL_EU and D1_PROXY_TOKEN_EU.
    * @default no suffix
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /** @default a new log group, which keeps its entries for one year */
-  readonly logging?: ecs.LogDriver;
+  readonly logging?: ecs.LogDriver | undefined;
   /** @default none if the task states its memory, and otherwise 256 */
-  readonly memoryReservationMiB?: number;
+  readonly memoryReservationMiB?: number | undefined;
 }
 
 const STOP_MARGIN_MS = 5000;

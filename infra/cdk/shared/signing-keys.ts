@@ -17,12 +17,12 @@ export interface SigningKeyProps {
    * The `kid` that Thales knows the key by.
    * @default the KMS key's own id
    */
-  readonly kid?: string;
+  readonly kid?: string | undefined;
   /**
    * An existing ECC_NIST_P256 key for SIGN_VERIFY. Not an alias.
    * @default a new key, retained when it leaves the stack
    */
-  readonly key?: IKey;
+  readonly key?: IKey | undefined;
 }
 
 /** A key that signs, with the `kid` that Thales knows it by. */

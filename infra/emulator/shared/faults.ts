@@ -12,21 +12,21 @@ export interface Fault {
    * How many requests meet the fault.
    * @default all, until it is removed
    */
-  readonly times?: number;
+  readonly times?: number | undefined;
   /** Waits this long in real time first. */
-  readonly delayMs?: number;
+  readonly delayMs?: number | undefined;
   /** Never answers. */
-  readonly hang?: boolean;
+  readonly hang?: boolean | undefined;
   /** Closes the connection without an answer. */
-  readonly reset?: boolean;
+  readonly reset?: boolean | undefined;
   /** Answers with this status. */
-  readonly status?: number;
+  readonly status?: number | undefined;
   /** Answers with this AWS error, such as "ThrottlingException". The status is then 400 by default. */
-  readonly errorName?: string;
+  readonly errorName?: string | undefined;
   /** The headers that go with `status`. */
-  readonly headers?: Readonly<Record<string, string>>;
+  readonly headers?: Readonly<Record<string, string>> | undefined;
   /** The body that goes with `status`. A function gets the request's body. With `errorName`, its message. */
-  readonly body?: string | Uint8Array | ((requestBody: string) => string);
+  readonly body?: string | Uint8Array | ((requestBody: string) => string) | undefined;
 }
 
 /** An error as the AWS JSON and REST protocols write it. */

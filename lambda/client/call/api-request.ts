@@ -12,7 +12,7 @@ export interface D1RequestInit extends RequestInit {
    * The time for the whole call: token, secret, request and any further try. With 0 or less, nothing is sent.
    * @default the client's `callTimeoutMs`
    */
-  readonly callTimeoutMs?: number;
+  readonly callTimeoutMs?: number | undefined;
 }
 
 /** A call to a D1 API, checked and ready to send. */
