@@ -23,7 +23,7 @@ function releaseAt(commit) {
   };
 }
 
-const [FIRST, SECOND] = ["e6839af", "55d1e2a"].map(releaseAt);
+const [FIRST, SECOND, THIRD] = ["e6839af", "55d1e2a", "2ec3699"].map(releaseAt);
 const THIS = { broker: resolve("dist/broker"), cli: CLI, client: resolve("dist/client/index.cjs") };
 
 async function start(release, options = {}) {
@@ -44,6 +44,8 @@ describe.each([
   ["this client and these commands, with the first release's broker", THIS, FIRST],
   ["the second release's client and commands, with this broker", SECOND, THIS],
   ["this client and these commands, with the second release's broker", THIS, SECOND],
+  ["the third release's client and commands, with this broker", THIRD, THIS],
+  ["this client and these commands, with the third release's broker", THIS, THIRD],
 ])("%s", (_, caller, broker) => {
   test("call D1, also after a revocation", async () => {
     const { emulator, cardPath } = await start(broker);

@@ -1,5 +1,5 @@
 import { generateKeyPairSync } from "node:crypto";
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
@@ -17,10 +17,14 @@ const project = join(home, "project");
 afterAll(() => rmSync(home, { recursive: true, force: true }));
 
 async function shell(script, cwd, more = {}) {
-  const { code, stdout, stderr } = await runProgram("bash", ["-ec", script.replace(/ ~/g, ` ${home}`)], {
-    cwd,
-    env: { ...env, ...more },
-  });
+  const { code, stdout, stderr } = await runProgram(
+    "bash",
+    ["-ec", script.replace("../d1-token-broker/", `${home}/`)],
+    {
+      cwd,
+      env: { ...env, ...more },
+    },
+  );
   expect(code, stdout + stderr).toBe(0);
   return stdout;
 }
@@ -36,8 +40,8 @@ function saveExamples(page, folder) {
 }
 
 test("the first guide works from an empty folder, with the README's package", async () => {
-  const [pack, install] = codeBlocks("README.md", "sh").at(-1).split("\n");
-  await shell(pack.replace("npm ci && ", ""), root);
+  const [, pack, install] = codeBlocks("README.md", "sh").at(-1).split("\n");
+  await shell(`${pack}\nmv d1-token-broker-*.tgz "${home}"`, root);
   expect(codeBlocks(GUIDE, "sh")[0]).toContain(install.replace(/ +#.*/, ""));
   saveExamples(GUIDE, project);
   // The CDK's command would otherwise fetch its notices.
@@ -55,16 +59,14 @@ test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
     const names = saveExamples(page, folder);
     const { publicKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
     writeFileSync(join(folder, "thales.pem"), publicKey.export({ format: "pem", type: "spki" }));
-    const compilerOptions = {
-      strict: true,
-      noEmit: true,
-      module: "preserve",
-      target: "es2022",
-      types: ["node"],
-      skipLibCheck: true,
-    };
-    writeFileSync(join(folder, "tsconfig.json"), JSON.stringify({ compilerOptions }));
-    await shell("npx --no -- tsc --project .", folder);
+    // The defaults of `tsc --init` need ES modules, and Node's types have to be named.
+    writeFileSync(join(folder, "package.json"), '{ "type": "module" }');
+    const tsc = join(project, "node_modules/.bin/tsc");
+    await shell(`${tsc} --init && ${tsc} --noEmit --types node`, folder);
+    rmSync(join(folder, "package.json"));
+    rmSync(join(folder, "tsconfig.json"));
+    // An example may name a file of the package by its path.
+    if (page.includes("proxy-function")) symlinkSync(join(project, "node_modules"), join(folder, "node_modules"));
 
     const functions = [];
     if (names.includes("app.ts")) {
@@ -77,7 +79,11 @@ test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
         JSON.parse(readFileSync(join(folder, "cdk.out", templateFile), "utf8")).Resources,
       );
       for (const [id, { Type, Properties }] of resources) {
-        if (Type === "AWS::Lambda::Function" && !id.startsWith("Broker")) {
+        if (
+          Type === "AWS::Lambda::Function" &&
+          !/^(Broker|D1Function)/.test(id) &&
+          Properties.Runtime.startsWith("nodejs")
+        ) {
           const directory = join(folder, "cdk.out", `asset.${Properties.Code.S3Key.replace(".zip", "")}`);
           functions.push({ directory, given: Object.keys(Properties.Environment.Variables) });
         }
