@@ -69,7 +69,10 @@ const CODES = {
     fix: "Check that the key exists, is enabled, is ECC_NIST_P256 for KEY_AGREEMENT, and lets this role derive secrets.",
   },
   PROXY_BUSY: { retryable: true, fix: "Retry. If it lasts, check whether D1 is slow, or run more tasks." },
-  ROUTE_NOT_ALLOWED: { retryable: false, fix: "Correct the request, or add its route to allow (D1_PROXY_ALLOW)." },
+  ROUTE_NOT_ALLOWED: {
+    retryable: false,
+    fix: "Check that no id holds / \\ ; ? # or %, or add the route to allow (D1_PROXY_ALLOW).",
+  },
   INTERNAL: {
     retryable: true,
     fix: "This is a fault in d1-token-broker: report it as SECURITY.md in the package describes.",

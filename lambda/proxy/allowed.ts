@@ -2,8 +2,13 @@ import querystring from "node:querystring";
 import type { RoutePattern } from "../core/allow-list.js";
 import { HttpError } from "./failures.js";
 
-/** Headers with which gateways and web frameworks let a request name another method or path. */
-const OVERRIDE_HEADER = /method|(?:original|rewrite|forwarded|override).*(?:ur[il]|path|prefix|host)|^forwarded$/;
+/** Names of headers and parameters with which web frameworks let a request state another method. */
+const METHOD_OVERRIDE =
+  /^(?:[\W_]+|x[\W_])?(?:(?:http[\W_]?)?method[\W_]?override|http[\W_]?method)$|^(?:[\W_]+|x[\W_])method$/i;
+
+/** Headers that tell a gateway or a service mesh where to send a request, or to repeat it. */
+const ROUTING_HEADER =
+  /^(?:forwarded|l5d.*|x.(?:forwarded.(?!for$)|envoy|original|rewrite|override|request.ur[il]|script.name|host).*)$/;
 
 /** Whether "*" may match a segment: no server can read it as none or several, however often it decodes the path. */
 function isOneSegment(segment: string): boolean {
@@ -11,8 +16,12 @@ function isOneSegment(segment: string): boolean {
   return !/[/\\;?#%\ufffd\p{C}]|^[.\s]*$/u.test(decoded);
 }
 
-export function notAllowed(problem = "is not among the allowed routes"): HttpError {
-  return new HttpError(403, `The request ${problem}. Nothing was sent.`, undefined, "ROUTE_NOT_ALLOWED");
+export function notAllowed(problem = "is not among the allowed routes", fix?: string): HttpError {
+  return new HttpError(403, `The request ${problem}. Nothing was sent.`, fix, "ROUTE_NOT_ALLOWED");
+}
+
+export function withoutRouting(headers: Readonly<Record<string, string>>): Record<string, string> {
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => !ROUTING_HEADER.test(name)));
 }
 
 /** Throws unless a pattern matches the request. `url` and `headers` must be exactly what D1 will receive. */
@@ -24,8 +33,11 @@ export function assertAllowed(patterns: readonly RoutePattern[], method: string,
     pattern.segments.length === segments.length &&
     segments.every((one, at) => (pattern.segments[at] === "*" ? isOneSegment(one) : pattern.segments[at] === one));
   if (!patterns.some(matches)) throw notAllowed();
-  const hasOverride =
-    Object.keys(headers).some((name) => OVERRIDE_HEADER.test(name)) ||
-    /[?&;][\s+]*[_.]method\b/i.test(querystring.unescape(url.search));
-  if (hasOverride) throw notAllowed("has a header or a parameter that could override its method or path");
+  const parameters = querystring
+    .unescape(url.search)
+    .split(/[?&;]/)
+    .map((pair) => pair.replace(/[=[].*/s, ""));
+  if ([...Object.keys(headers), ...parameters].some((name) => METHOD_OVERRIDE.test(name))) {
+    throw notAllowed("overrides its method in a header or a parameter", "Remove that, and use the method itself.");
+  }
 }

@@ -1,8 +1,14 @@
 import { randomUUID } from "node:crypto";
+import type { D1CallReport } from "../client/call/call-report.js";
 import { CORRELATION_ID_PATTERN } from "../core/environments.js";
-import { asBrokerError } from "../core/errors.js";
+import { asBrokerError, type D1ErrorCode } from "../core/errors.js";
 import { errorResponse, HttpError } from "./failures.js";
 import type { ProxyResponse } from "./messages.js";
+
+export interface LogEntry extends Partial<D1CallReport> {
+  readonly route?: string;
+  readonly awsRequestId?: string;
+}
 
 /** What the sidecar and the function both keep about one call: its correlation id, its progress and its log entry. */
 export class ProxyCall {
@@ -10,7 +16,7 @@ export class ProxyCall {
   route?: string;
   readonly #startMs = performance.now();
   #correlationId?: string;
-  #failure?: { readonly code: string; readonly reason?: string; readonly d1Status?: number };
+  #failure?: { readonly code: D1ErrorCode; readonly reason?: string; readonly d1Status?: number };
 
   get elapsedMs(): number {
     return performance.now() - this.#startMs;
@@ -33,10 +39,10 @@ export class ProxyCall {
   }
 
   /** The entry holds no path, body or token. Without a response, the caller has hung up. */
-  logEntry(method: string | undefined, response: ProxyResponse | undefined): object {
+  logEntry(method: string | undefined, response: ProxyResponse | undefined): LogEntry {
     const outcome = response
       ? { status: response.status, d1Status: response.d1Status, ...this.#failure }
-      : { code: "ABORTED" };
+      : ({ code: "ABORTED" } as const);
     const [durationMs, { sends }] = [Math.round(this.elapsedMs), this.progress];
     return { route: this.route, method, ...outcome, durationMs, sends, correlationId: this.#correlationId };
   }

@@ -8,7 +8,7 @@ import type { D1ErrorStage } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
 import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 import type { LoginRequest } from "../login-token/index.js";
-import { assertAllowed, notAllowed } from "./allowed.js";
+import { assertAllowed, notAllowed, withoutRouting } from "./allowed.js";
 import { HttpError } from "./failures.js";
 import { forward } from "./forward.js";
 import { jsonResponse, type ProxyRequest, type RouteHandler } from "./messages.js";
@@ -68,7 +68,7 @@ export function createRouter(services: Services): Router {
       const url = d1 && tryParse(() => resolveUrl(d1.api.origin, target));
       if (!url) throw notAllowed();
       assertAllowed(allow, method, url, headers);
-      return ["d1", handlers.d1];
+      return ["d1", (request) => handlers.d1({ ...request, headers: withoutRouting(request.headers) })];
     }
     if (allow?.every(({ text }) => text !== `${method} ${path}`)) throw notAllowed();
     const name = ownRoutes.get(path);

@@ -88,6 +88,8 @@ test("a wrong event gets a 4xx that names the field and quotes nothing", async (
     [400, "headers", { ...get, headers: ["4111"] }],
     [400, "header", { ...get, headers: { a: "4111\r\nb: c" } }],
     [400, "timeoutMs", { ...get, timeoutMs: "soon" }],
+    [400, "timeoutMs", { ...get, timeoutMs: 0 }],
+    [400, "unknown field", { ...get, timeout: 5 }],
     [413, "1 MiB", { ...get, body: "é".repeat(600_000) }],
     [431, "16 KiB", { ...get, headers: { a: "x".repeat(17_000) } }],
   ]) {
@@ -153,6 +155,9 @@ test("no spelling of a path, and no header, reaches a route that is not allowed"
     "X_Original_URL",
     "x-rewrite-url",
     "x-forwarded-prefix",
+    "x-request-uri",
+    "x-script-name",
+    "x-envoy-original-path",
   ];
   const header = fc.oneof(fc.constantFrom("accept", "host", "connection"), fc.constantFrom(...overrides));
   const method = fc.constantFrom("GET", "get", "POST", "HEAD", "DELETE");
@@ -213,3 +218,32 @@ test.each([
 ])("the pattern %j can match nothing, and is refused", (pattern) =>
   expect(() => parseAllowList("allow", ["GET /a/*", pattern])).toThrow(`allow has "${pattern}"`),
 );
+
+test("a mesh's routing headers are dropped, a harmless name passes, and a method in the query is refused", async () => {
+  const { call, emulator } = await start();
+  const headers = { "X-Forwarded-Host": "a", forwarded: "a", "x-envoy-retry-on": "5xx", "x-payment-method": "card" };
+  expect((await call({ method: "GET", path: CARD, headers })).status).toBe(200);
+  expect(Object.keys(emulator.requests[0].headers).filter((name) => /forward|envoy|method/.test(name))).toEqual([
+    "x-payment-method",
+  ]);
+  for (const name of ["x-http-method-override", "_HttpMethod", "%24httpMethod", "_method"])
+    expect(outcome(await call({ method: "GET", path: `${CARD}?a=1&${name}=PUT` }))).toBe("403 ROUTE_NOT_ALLOWED");
+  expect((await call({ method: "GET", path: `${CARD}?paymentMethod=card` })).status).toBe(200);
+});
+
+test.each([
+  ["KMS denies it", {}],
+  ["its settings are wrong", { D1_PROXY_ALLOW: "" }],
+])("a failure counts for the alarm when %s, because the function never throws", async (_, more) => {
+  const { lambda, callerVariables, emulator, metric, client } = await startStack({ cardData: true });
+  const variables = { ...callerVariables, D1_METRICS: "true", D1_PROXY_ALLOW: JSON.stringify(ALLOW), ...more };
+  const code = { directory: "dist/proxy-function", handler: "index.handler", timeoutMs: 20_000 };
+  const body = await (await client().fetch(CREDENTIALS)).text();
+  emulator.injectFault("kms", { errorName: "AccessDeniedException" });
+  await lambda
+    .createFunction({ name: "proxy", ...code, variables })
+    .invoke(JSON.stringify({ method: "POST", path: "/_proxy/decrypt", body }));
+  expect(metric("CallFailures", more.D1_PROXY_ALLOW === "" ? "INVALID_SETTINGS" : "DECRYPTION_KEY_UNUSABLE")).toEqual([
+    1,
+  ]);
+});

@@ -2,21 +2,52 @@ import { Stack } from "aws-cdk-lib";
 import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
 import type { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES } from "../../../lambda/core/allow-list.js";
+import { warn } from "../shared/synth-checks.js";
+
+/** Lambda's limit on the names and values of all variables. */
+const MAX_VARIABLE_BYTES = 4096;
+
+/** About the least that a value which is known only at deployment takes: it holds an ARN. */
+const TOKEN_BYTES = 80;
+
+function variablesOf(proxy: LambdaFunction | ContainerDefinition): Record<string, unknown> {
+  const resolve = (value: unknown) => Stack.of(proxy).resolve(value);
+  if (!("taskDefinition" in proxy)) return resolve((proxy.node.defaultChild as CfnFunction).environment).variables;
+  const { environment = [], secrets = [] } = resolve(proxy.renderContainerDefinition());
+  return Object.fromEntries([...environment, ...secrets].map(({ name }) => [name, ""]));
+}
 
 /** Sets D1_PROXY_ALLOW. Synthesis fails for a pattern that can match nothing, or whose broker or key is not connected. */
 export function setAllowList(proxy: LambdaFunction | ContainerDefinition, allow: readonly string[]): void {
-  const patterns = parseAllowList("allow", allow);
-  proxy.addEnvironment("D1_PROXY_ALLOW", JSON.stringify(patterns.map(({ text }) => text)));
+  // The proxy checks a token's value at start-up.
+  const withoutTokens = (text: string) => String(text).replace(/\$\{Token\[.*?\]\}/g, "token");
+  const patterns = parseAllowList("allow", Array.isArray(allow) ? allow.map(withoutTokens) : allow);
+  proxy.addEnvironment("D1_PROXY_ALLOW", Stack.of(proxy).toJsonString(allow));
   proxy.node.addValidation({
     validate() {
-      const isContainer = "taskDefinition" in proxy;
-      if (isContainer && proxy.environmentFiles?.length) return [];
-      const settings = isContainer
-        ? proxy.renderContainerDefinition()
-        : (proxy.node.defaultChild as CfnFunction).environment;
-      const json = JSON.stringify(Stack.of(proxy).resolve(settings));
+      if ("taskDefinition" in proxy && proxy.environmentFiles?.length) return [];
+      const variables = variablesOf(proxy);
+      const needed = patterns.map(({ route }) => ROUTE_VARIABLES[route]);
+      const unused = [ROUTE_VARIABLES.decrypt, ROUTE_VARIABLES["login-token"]].filter(
+        (name) => name in variables && !needed.includes(name),
+      );
+      if (unused.length)
+        warn(
+          proxy,
+          "keyWithoutRoute",
+          `allow has no route for ${unused.join(", ")}, so the proxy's role has rights that it never uses.`,
+        );
+
+      const bytes = Object.entries(variables).reduce(
+        (sum, [name, value]) => sum + name.length + (typeof value === "string" ? value.length : TOKEN_BYTES),
+        0,
+      );
+      if (bytes > MAX_VARIABLE_BYTES)
+        return [
+          "allow and the other variables are over Lambda's 4 KB. Split the routes among several proxy functions.",
+        ];
       return patterns
-        .filter(({ route }) => !json.includes(`"${ROUTE_VARIABLES[route]}"`))
+        .filter(({ route }) => !(ROUTE_VARIABLES[route] in variables))
         .map(({ text, route }) => `allow has "${text}", which is not connected. Call ${ROUTE_CONNECTIONS[route]}.`);
     },
   });

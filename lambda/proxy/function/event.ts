@@ -3,6 +3,8 @@ import { isRecord } from "../../core/untrusted-input.js";
 import { bodyTooLarge, headersTooLarge, MAX_BODY_BYTES, MAX_HEADER_BYTES } from "../failures.js";
 import { endToEnd, statedTimeoutMs, TIMEOUT_HEADER } from "../headers.js";
 
+const FIELDS = ["method", "path", "headers", "body", "timeoutMs"];
+
 const FIX = 'Send {"method":"GET","path":"/..."}, with any "headers" as an object of text and any "body" as text.';
 
 /** RFC 9110 sections 5.1 and 5.5. In the sidecar, Node's HTTP parser enforces these. */
@@ -24,6 +26,15 @@ function readHeaders(given: unknown): Record<string, string> {
 /** Validates an event. `null` counts as absent, since that is how most languages write an unset field. No error quotes it. */
 export function parseEvent(event: unknown) {
   if (!isRecord(event)) throw invalidRequest("The event is not a JSON object.", FIX);
+  // A misspelt field would otherwise be dropped, and the request sent without it.
+  if (Object.keys(event).some((name) => !FIELDS.includes(name) && event[name] != null)) {
+    throw invalidRequest(
+      "The event has an unknown field.",
+      `Its fields are ${FIELDS.join(", ")}. Put a query in path.`,
+    );
+  }
+  // Go and Java write 0 for a number that was not set. A 503 would have the caller retry for ever.
+  if (event.timeoutMs === 0) throw invalidRequest("timeoutMs is 0.", "Give a time in milliseconds, or leave it out.");
   const { method, path } = event;
   const body = event.body ?? "";
   if (typeof method !== "string" || !/^[a-z]{1,16}$/i.test(method))

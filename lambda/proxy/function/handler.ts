@@ -3,7 +3,7 @@ import { D1BrokerError } from "../../core/errors.js";
 import { type LambdaContext, REPLY_RESERVE_MS } from "../../core/lambda-context.js";
 import { DEFAULT_PROXY_CALL_MS } from "../../core/proxy-contract.js";
 import type { ProxyResponse } from "../messages.js";
-import { ProxyCall } from "../proxy-call.js";
+import { type LogEntry, ProxyCall } from "../proxy-call.js";
 import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
 import { parseEvent } from "./event.js";
 
@@ -33,7 +33,7 @@ function toReply({ status, headers, body, d1Status }: ProxyResponse): ProxyReply
 }
 
 /** Serves the proxy's routes over Invoke, and never throws. `router` throws if the settings are wrong. */
-export function createHandler(router: () => Router, log: (entry: object) => void) {
+export function createHandler(router: () => Router, log: (entry: LogEntry) => void) {
   return async (event: unknown, context: LambdaContext): Promise<ProxyReply> => {
     const call = new ProxyCall();
     let method: string | undefined;

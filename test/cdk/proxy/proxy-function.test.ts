@@ -1,3 +1,4 @@
+import { CfnParameter } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
 import { Vpc } from "aws-cdk-lib/aws-ec2";
 import { Key } from "aws-cdk-lib/aws-kms";
@@ -78,10 +79,19 @@ test.each([false, true])("cdk-nag's two packs find nothing in it, with a VPC: %s
 test.each([
   [undefined, "allow is not set"],
   [[], "one or more routes"],
+  [Array.from({ length: 90 }, (_, index) => CARDS + index), "4 KB"],
   [["GET /cards/{id}"], "can match no request"],
   [[CARDS, "POST /_proxy/encrypt"], /encrypt", which is not connected. Call keys.connect/],
 ])("allow: %j fails at synthesis", (list, message) => {
   expect(() => Template.fromStack(connected(() => ({ allow: list })).stack)).toThrow(message);
+});
+
+test("a pattern may hold a token, and a key that no route uses gets a warning", () => {
+  const { stack } = connected((stack) => ({
+    allow: [`GET /issuers/${new CfnParameter(stack, "Issuer").valueAsString}/cards/*`],
+  }));
+  expect(JSON.stringify(variables(stack, "D1Function").D1_PROXY_ALLOW)).toContain('{"Ref":"Issuer"}');
+  expect(warnings(stack)).toMatch(/no route for D1_DECRYPTION_KEYS, D1_LOGIN_KEYS/);
 });
 
 test("it serves one identity, and the broker cannot be its caller", () => {
