@@ -151,7 +151,8 @@ export function createProgram(): Command {
   addCardKeyCommands(program.command("card-key").description("print or check the keys that decrypt card data"));
   addLoginKeyCommands(program.command("login-key").description("print or check the keys that sign login tokens"));
   command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(
-    (options: OutputOptions) => run(options, () => runProxy(process.env).then(() => process.exit())),
+    (options: OutputOptions) =>
+      run(options, () => runProxy(process.env).then(() => undefined)).then(() => process.exit()),
   );
   addEmulatorCommands(program);
   return program;

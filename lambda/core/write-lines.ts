@@ -17,7 +17,9 @@ export function writeLines(lines: string): void {
     droppedLines += lines.split("\n").length - 1;
     return;
   }
-  const notice = droppedLines ? `${JSON.stringify({ message: "log lines dropped", count: droppedLines })}\n` : "";
+  const notice = droppedLines
+    ? `${JSON.stringify({ time: new Date(), message: "log lines dropped", count: droppedLines })}\n`
+    : "";
   droppedLines = 0;
   process.stdout.write(notice + lines, ignoreError);
 }

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import { gzipSync } from "node:zlib";
-import { expect, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { runProxy, TOKEN } from "../support/running-proxy.js";
 import { startStack, times } from "../support/stack.js";
 
@@ -202,17 +202,38 @@ test("large bodies past the budget are refused unsent, while small ones go on", 
   expect((await put(large)).status).toBe(404);
 });
 
-test("a large reply waits while another is unread, small ones pass, and none is lost", async () => {
-  const { port, send, cardPath, emulator, entries } = await start();
-  const body = Buffer.alloc(16 * 1024 * 1024, "x");
-  emulator.injectFault("d1Api", { status: 200, body, times: 4 });
-  const stalled = connect(port, "127.0.0.1").pause();
-  stalled.write(head(cardPath));
-  await expect.poll(() => entries.length, { timeout: 10_000 }).toBe(1);
-  expect((await send(cardPath, { headers: { "x-d1-timeout-ms": "1500" } })).status).toBe(504);
-  const waiting = Promise.all(times(2, () => send(cardPath)));
-  await expect.poll(() => emulator.counts.apiCalls).toBe(4);
-  expect((await send(cardPath)).json.state).toBe("ACTIVE");
-  stalled.destroy();
-  expect((await waiting).map(({ text }) => text.length)).toEqual([body.length, body.length]);
+describe("callers that do not read their large replies", () => {
+  const MIB = 1024 * 1024;
+
+  async function startStalled(count) {
+    const proxy = await start();
+    proxy.emulator.injectFault("d1Api", { status: 200, body: Buffer.alloc(16 * MIB, "x"), times: count });
+    const stalled = [];
+    for (const sent of times(count, (index) => index + 1)) {
+      stalled.push(connect(proxy.port, "127.0.0.1").pause());
+      stalled.at(-1).write(head(proxy.cardPath));
+      await expect.poll(() => proxy.entries.length, { timeout: 10_000 }).toBe(sent);
+    }
+    const hangUp = () => stalled.map((socket) => socket.destroy());
+    onTestFinished(hangUp);
+    return { ...proxy, hangUp };
+  }
+
+  test("hold only their own bytes, so other large replies go on", async () => {
+    const { send, cardPath, emulator } = await startStalled(1);
+    emulator.injectFault("d1Api", { status: 200, body: Buffer.alloc(2 * MIB, "x") });
+    const replies = await Promise.all(times(24, () => send(cardPath, { headers: { "x-d1-timeout-ms": "6000" } })));
+    expect(replies.map(({ text }) => text.length)).toEqual(times(24, () => 2 * MIB));
+  });
+
+  test("make a reply wait once the budget is used up, while small ones pass, and none is lost", async () => {
+    const { send, cardPath, emulator, hangUp } = await startStalled(2);
+    emulator.injectFault("d1Api", { status: 200, body: Buffer.alloc(16 * MIB, "x"), times: 3 });
+    expect((await send(cardPath, { headers: { "x-d1-timeout-ms": "1500" } })).status).toBe(504);
+    const waiting = Promise.all(times(2, () => send(cardPath)));
+    await expect.poll(() => emulator.counts.apiCalls).toBe(5);
+    expect((await send(cardPath)).json.state).toBe("ACTIVE");
+    hangUp();
+    expect((await waiting).map(({ text }) => text.length)).toEqual([16 * MIB, 16 * MIB]);
+  });
 });

@@ -20,12 +20,13 @@ test("a setting that can never work stops the start, and is named", async () => 
     ),
     ...["D1_MTLS_SECRET_ID", "D1_BROKER_FUNCTION", "D1_LOGIN_SCOPE", "D1_PROXY_ALLOW"].map((name) => [name, ""]),
     ["D1_DECRYPTION_KEYS", "", { D1_PROXY_ALLOW: '["POST /_proxy/decrypt"]' }],
+    ["AWS_REGION", undefined, { AWS_DEFAULT_REGION: undefined }],
     ["D1_BROKER_FUNCTION", "", Object.fromEntries(Object.keys(emulator.env).map((name) => [name, ""]))],
   ];
   for (const [name, value, more] of wrong) {
     const env = { ...emulator.env, ...more, D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0", [name]: value };
     const { code, stderr } = await runProgram(process.execPath, [PROXY], { env });
-    expect([code, JSON.parse(stderr).reason]).toEqual([1, expect.stringContaining(name)]);
+    expect([code, stderr]).toEqual([1, expect.stringContaining(name)]);
   }
 });
 

@@ -33,8 +33,7 @@ export interface ApiParts extends CredentialParts {
 export interface SendObserver {
   sends: number;
   readonly onSend?: (token: D1Token) => void;
-  /** See `HttpRequest`. */
-  readonly onReplySize?: (bytes: number, deadline: Deadline) => Promise<unknown> | undefined;
+  readonly onReplySize?: HttpRequest["onReplySize"];
 }
 
 const MAX_SENDS = 3;
@@ -145,7 +144,7 @@ export class ApiCall {
       body: this.#body,
       maxReplyBytes: MAX_REPLY_BYTES,
       stage: "api",
-      onReplySize: (bytes) => this.#progress.onReplySize?.(bytes, deadline),
+      onReplySize: this.#progress.onReplySize,
       onSend: () => {
         // After a Lambda freeze, the deadline may have passed although its timer has not fired.
         deadline.expireIfOverdue();

@@ -49,11 +49,6 @@ export class Semaphore {
     }
   }
 
-  /** Waits for a permit, and returns the function that releases it. */
-  async acquire(deadline: Deadline): Promise<() => void> {
-    return this.tryAcquire(1) ?? this.#enqueue(deadline).then(() => () => this.#release(1));
-  }
-
   /** Takes permits if they are free now, and returns the function that releases them. */
   tryAcquire(count: number): (() => void) | undefined {
     if (this.#permits < count) return undefined;

@@ -22,7 +22,7 @@ export function containerCredentialSource({ env } = process): CredentialSource |
   if (env.AWS_WEB_IDENTITY_TOKEN_FILE && env.AWS_ROLE_ARN) {
     return {
       name: "STS for the web identity token (IRSA)",
-      fix: "Check that the trust policy of AWS_ROLE_ARN names the cluster's OIDC provider and this service account, that AWS_WEB_IDENTITY_TOKEN_FILE is readable, and that STS is reachable.",
+      fix: "Check that STS is reachable, that AWS_WEB_IDENTITY_TOKEN_FILE is readable, and that the trust policy of AWS_ROLE_ARN names the cluster's OIDC provider and this service account.",
     };
   }
   if (!env.AWS_CONTAINER_CREDENTIALS_FULL_URI && !env.AWS_CONTAINER_CREDENTIALS_RELATIVE_URI) return undefined;

@@ -71,7 +71,8 @@ const BAD_CREDENTIALS = new Set([
 const FIXES = {
   untrusted: "If a proxy inspects TLS, name its CA in NODE_EXTRA_CA_CERTS, or for the commands in AWS_CA_BUNDLE.",
   descriptors: "This process has no file descriptor left. Create each client once, and reuse it.",
-  credentials: "The AWS credentials are missing, wrong or expired. Get new ones; for SSO, run `aws sso login`.",
+  credentials:
+    "The AWS credentials are missing, wrong or expired. In a pod, give the service account a role (IRSA or Pod Identity). For SSO, run `aws sso login`.",
   cannotStart: "Lambda cannot start the broker. Fix what the error names: its KMS key, VPC, runtime or code.",
 };
 

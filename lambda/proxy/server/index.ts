@@ -13,6 +13,8 @@ async function main([command, ...more]: readonly string[]): Promise<number> {
 }
 
 main(process.argv.slice(2)).then(process.exit, (thrown: unknown) => {
-  console.error(JSON.stringify({ message: "not started", ...asBrokerError(thrown, "settings").toJSON() }));
+  console.error(
+    JSON.stringify({ time: new Date(), message: "not started", ...asBrokerError(thrown, "settings").toJSON() }),
+  );
   process.exit(1);
 });

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { get, type IncomingMessage } from "node:http";
 import type { ClientCore } from "../../client/client-core.js";
+import { ROUTE_VARIABLES } from "../../core/allow-list.js";
 import { systemClock } from "../../core/async/clock.js";
 import { withTimeout } from "../../core/async/timeout.js";
 import { asBrokerError } from "../../core/errors.js";
@@ -34,8 +35,11 @@ async function warmUp(client: ClientCore): Promise<void> {
   try {
     await client.warmUp(DEFAULT_PROXY_CALL_MS);
     log({ message: "token and certificate fetched" });
-  } catch (error) {
-    log({ message: "token or certificate not fetched", ...asBrokerError(error, "invoke").toJSON() });
+  } catch (thrown) {
+    const error = asBrokerError(thrown, "invoke");
+    // Only the SDK knows every place that a region can come from, so this wrong setting shows only now.
+    if (error.upstreamError === "NoRegion") throw error;
+    log({ message: "token or certificate not fetched", ...error.toJSON() });
   }
 }
 
@@ -53,12 +57,11 @@ export async function runProxy(env: Variables): Promise<void> {
       "Set D1_PROXY_PORT to a free port.",
     );
   });
-  log({ message: "listening", url: `http://${HOST}:${actual}`, routes: services.routes });
+  const unset = Object.values(ROUTE_VARIABLES).filter((name) => !env[name]);
+  log({ message: "listening", url: `http://${HOST}:${actual}`, routes: services.routes, unset });
   flushLog();
   if (env.D1_PROXY_TOKEN_FILE) setInterval(() => tokens.reload(), TOKEN_POLL_MS);
-  if (services.d1) void warmUp(services.d1);
-
-  await stopping;
+  await Promise.race([stopping, services.d1 ? warmUp(services.d1).then(() => stopping) : stopping]);
   const waitAtMost = (timeoutMs: number, work: () => Promise<unknown>) =>
     withTimeout(systemClock, { timeoutMs, stage: "request", service: "The proxy" }, work).catch(() => {});
   await waitAtMost(MAX_PROXY_CALL_MS + STOP_SLACK_MS, () => server.stop());
