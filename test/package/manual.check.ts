@@ -49,7 +49,7 @@ test("the first guide works from an empty folder, with the README's package", as
   expect(await shell(codeBlocks(GUIDE, "sh").join(""), project)).toMatch(/pass 1\n/);
   expect(readFileSync(join(project, "cdk.out/Cards.template.json"), "utf8")).toContain("CallsFailing");
   const typescript = JSON.parse(readFileSync(join(root, "package.json"), "utf8")).devDependencies.typescript;
-  await shell(`npm install --save-dev ky@2.2.0 openapi-fetch@0.17.0 typescript@${typescript}`, project);
+  await shell(`npm install --save-dev ky@2.2.0 typescript@${typescript}`, project);
 });
 
 test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
