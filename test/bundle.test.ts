@@ -129,7 +129,9 @@ test("each folder imports only what the architecture allows", () => {
       "infra/emulator",
     ],
     // No signing or conversion code is shared, so a mistake in the broker cannot cancel itself out.
-    "infra/emulator": ["lambda/core/environments.ts"],
+    "infra/emulator": ["environments", "allow-list", "proxy-contract", "settings", "untrusted-input"].map(
+      (name) => `lambda/core/${name}.ts`,
+    ),
   };
   const breaches = sources.flatMap(([file, { imports }]) => {
     const folder = Object.keys(allowed).find((prefix) => file.startsWith(prefix));

@@ -7,7 +7,6 @@ import { OWN_ROUTES, parseAllowList, type RouteName } from "../../lambda/core/al
 import { MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-contract.js";
 import { checkWholeNumber, invalidSetting, MAX_PORT } from "../../lambda/core/settings.js";
 import { isRecord, parseJson } from "../../lambda/core/untrusted-input.js";
-import { readToken } from "../../lambda/proxy/server/settings.js";
 import type { Lambda } from "./aws/lambda.js";
 import type { EmulatorOptions } from "./emulator.js";
 import { builtPath } from "./shared/built-path.js";
@@ -41,11 +40,6 @@ export function checkProxyOptions(options: EmulatorOptions): void {
     throw invalidSetting("The proxy has a port or a token, but is not started.", "Add proxy (--proxy).");
   }
   if (proxyPort !== undefined) checkWholeNumber("proxyPort", proxyPort, 0, MAX_PORT);
-  try {
-    if (proxyToken !== undefined) readToken({ D1_PROXY_TOKEN: proxyToken || " " });
-  } catch (error) {
-    throw invalidSetting(String(isRecord(error) && error.reason), "Give another proxyToken (--proxy-token).");
-  }
   if (allow === undefined) return;
   if (!proxy && !proxyFunction) {
     throw invalidSetting(
@@ -92,7 +86,10 @@ export async function startProxy(variables: Variables, options: EmulatorOptions,
   const [first] = await Promise.race([once(lines, "line"), exited]);
   if (typeof first !== "string") {
     const reason = isRecord(refusal) ? refusal.reason : "The emulator's proxy did not start.";
-    throw invalidSetting(String(reason), "Check that proxyPort (--proxy-port) is free, or leave it out.");
+    throw invalidSetting(
+      String(reason),
+      "Check proxyPort (--proxy-port) and proxyToken (--proxy-token), or leave them out.",
+    );
   }
   return {
     variables: { D1_PROXY_URL: (JSON.parse(first) as { url: string }).url, D1_PROXY_TOKEN },

@@ -26,8 +26,8 @@ const HOP_BY_HOP = new Set([
 
 /** The headers that pass through the proxy, in either direction. One that holds any of `secrets` does not. */
 export function endToEnd(headers: HttpHeaders, secrets: readonly string[]): Record<string, string | string[]> {
-  const named = String(headers.connection ?? "").toLowerCase();
-  const hopByHop = named.split(/\s*,\s*/);
+  const named = String(headers.connection ?? "keep-alive").toLowerCase();
+  const hopByHop = named === "keep-alive" ? [] : named.split(/\s*,\s*/);
   const passed: Record<string, string | string[]> = {};
   for (const [name, value] of Object.entries(headers)) {
     if (value === undefined || HOP_BY_HOP.has(name) || hopByHop.includes(name)) continue;

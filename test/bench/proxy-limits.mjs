@@ -6,6 +6,7 @@ import { readFileSync } from "node:fs";
 import { setTimeout as delay } from "node:timers/promises";
 import { Pool } from "undici";
 import { withServices } from "./broker.mjs";
+import { NODE_FLAGS } from "./proxy.mjs";
 import { interleave, report } from "./statistics.mjs";
 
 const D1_PROXY_TOKEN = randomBytes(24).toString("hex");
@@ -15,7 +16,7 @@ const [KIB, MIB] = [1024, 1024 * 1024];
 /** Its log is never read after the first line. */
 async function startProxy({ platformVariables, callerVariables }, file = "dist/proxy/index.mjs") {
   const env = { ...platformVariables, ...callerVariables, D1_PROXY_TOKEN, D1_PROXY_PORT: "0", D1_METRICS: "true" };
-  const child = spawn(process.execPath, [file], { env, stdio: ["ignore", "pipe", "inherit"] });
+  const child = spawn(process.execPath, [...NODE_FLAGS, file], { env, stdio: ["ignore", "pipe", "inherit"] });
   const [first] = await once(child.stdout, "data");
   child.stdout.pause();
   const pool = new Pool(JSON.parse(String(first).split("\n")[0]).url);

@@ -17,6 +17,13 @@ const REQUEST = {
   path: "/banking/v1/issuers/DemoBank01/cards/card-1",
   headers: { authorization: `Bearer ${D1_PROXY_TOKEN}` },
 };
+/** It may name another build's index.mjs to compare with. */
+const { BASELINE_PROXY } = process.env;
+/** The flags that the image's entry point gives Node. */
+export const NODE_FLAGS = JSON.parse(/^ENTRYPOINT (.*)/m.exec(readFileSync("dist/proxy/Dockerfile", "utf8"))[1]).slice(
+  1,
+  -1,
+);
 const AT_ONCE = 32;
 const MS_PER_TICK = 10;
 
@@ -90,7 +97,8 @@ export function proxy() {
     );
     const env = { ...platformVariables, ...callerVariables, D1_BASE_URL: `https://127.0.0.1:${d1Port}` };
     const running = {
-      proxy: await serve(await freePort(), process.execPath, ["dist/proxy/index.mjs"], env),
+      proxy: await serve(await freePort(), process.execPath, [...NODE_FLAGS, "dist/proxy/index.mjs"], env),
+      ...(BASELINE_PROXY && { baseline: await serve(await freePort(), process.execPath, [BASELINE_PROXY], env) }),
       floor: await serve(await freePort(), process.execPath, ["test/bench/floor-proxy.mjs"], {
         ...env,
         IDENTITY: JSON.stringify(identity),

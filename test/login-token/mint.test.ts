@@ -133,7 +133,7 @@ describe("on the emulator", () => {
     ];
     for (const { token } of all) expect((await emulator.verifyLoginToken(token)).sub).toBe(consumerId);
     expect((await byProxy({ consumerId: `${consumerId} b` })).status).toBe(400);
-    await expect.poll(() => emulator.logs.filter((line) => line.includes("login-token")).length).toBe(2);
+    await expect.poll(() => emulator.logs.filter((line) => line.includes('"route":"login-token"')).length).toBe(2);
     expect(emulator.logs.join()).not.toMatch(/4711|eyJ/);
 
     const { signingKey: own } = emulator.loginOptions;

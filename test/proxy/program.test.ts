@@ -63,6 +63,14 @@ test("it keeps an idle connection longer than callers' pools do, so that none is
   expect(Number(seconds)).toBeGreaterThan(1200);
 });
 
+test("with its log closed it goes on, and still exits with 0", async () => {
+  const { child, post } = await runProxy(ENCRYPT_ONLY);
+  child.stdout.destroy();
+  expect((await post("/_proxy/encrypt", { pan: "1" })).status).toBe(200);
+  child.kill();
+  expect((await once(child, "exit"))[0]).toBe(0);
+});
+
 test("on SIGTERM it answers the calls under way, takes no new one, and exits 0", async () => {
   const { emulator, cardPath } = await startStack();
   const { send, child, port } = await runProxy(emulator.env);

@@ -1,5 +1,6 @@
 import { systemClock as clock, sleep } from "../../core/async/clock.js";
 import { Semaphore } from "../../core/async/semaphore.js";
+import { tuneGarbageCollection } from "./garbage-collection.js";
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
@@ -10,41 +11,58 @@ const REPLIES = { freeBytes: 64 * KIB, budgetBytes: 24 * MIB };
 
 const POLL_MS = 20;
 
-export type MemoryLease = ReturnType<ReturnType<typeof limitMemory>>;
+/** The budgets that all calls share. */
+export class MemoryLimits {
+  readonly bodies = new Semaphore(clock, BODIES.budgetBytes);
+  readonly replies = new Semaphore(clock, REPLIES.budgetBytes);
+  /** Half-read replies could fill their budget and wait for each other, so one at a time may exceed it. */
+  readonly overdraft = new Semaphore(clock, 1);
+  readonly countAllocation = tuneGarbageCollection();
+}
 
-/** Bounds the bytes that calls hold. It returns the function that starts one call's lease. */
-export function limitMemory() {
-  const [bodies, replies] = [new Semaphore(clock, BODIES.budgetBytes), new Semaphore(clock, REPLIES.budgetBytes)];
-  // Half-read replies could fill the budget and wait for each other, so one at a time may exceed it.
-  const overdraft = new Semaphore(clock, 1);
+/** One call's share of the budgets. */
+export class MemoryLease {
+  readonly #limits: MemoryLimits;
+  readonly #releases: (() => void)[] = [];
+  #bodyBytes = BODIES.freeBytes;
+  #replyBytes = REPLIES.freeBytes;
+  #hasOverdraft = false;
+  #isReleased = false;
 
-  return () => {
-    const releases: (() => void)[] = [];
-    let [bodyBytes, replyBytes, isOver] = [BODIES.freeBytes, REPLIES.freeBytes, false];
-    function take(semaphore: Semaphore, permits: number): boolean {
-      const release = isOver ? undefined : semaphore.tryAcquire(permits);
-      return release !== undefined && releases.push(release) > 0;
-    }
-    function growReply(bytes: number): boolean {
-      if (bytes > replyBytes && take(replies, bytes - replyBytes)) replyBytes = bytes;
-      if (bytes > replyBytes && take(overdraft, 1)) replyBytes = Number.POSITIVE_INFINITY;
-      return bytes <= replyBytes;
-    }
-    async function waitForRoom(bytes: number): Promise<void> {
-      while (!isOver && !growReply(bytes)) await sleep(clock, POLL_MS);
-    }
-    return {
-      /** Whether a request's body may grow to this size. */
-      reserveBody(bytes: number): boolean {
-        if (bytes > bodyBytes && take(bodies, bytes - bodyBytes)) bodyBytes = bytes;
-        return bytes <= bodyBytes;
-      },
-      /** D1 has carried the request out, so a reply that does not fit is not refused. It waits until there is room. */
-      reserveReply: (bytes: number) => (growReply(bytes) ? undefined : waitForRoom(bytes)),
-      release(): void {
-        isOver = true;
-        for (const release of releases.splice(0)) release();
-      },
-    };
-  };
+  constructor(limits: MemoryLimits) {
+    this.#limits = limits;
+  }
+
+  /** Whether a request's body may grow to this size. */
+  reserveBody(bytes: number): boolean {
+    const more = bytes - this.#bodyBytes;
+    if (more <= 0) return true;
+    if (!this.#take(this.#limits.bodies, more)) return false;
+    this.#bodyBytes = bytes;
+    return true;
+  }
+
+  /** D1 has carried the request out, so a reply that does not fit is not refused. It waits until there is room. */
+  reserveReply(bytes: number): Promise<void> | undefined {
+    const more = bytes - this.#replyBytes;
+    if (more <= 0 || this.#isReleased) return undefined;
+    const { replies, overdraft, countAllocation } = this.#limits;
+    const fits = this.#hasOverdraft || this.#take(replies, more);
+    if (!fits && !this.#take(overdraft, 1)) return sleep(clock, POLL_MS).then(() => this.reserveReply(bytes));
+    this.#hasOverdraft ||= !fits;
+    this.#replyBytes = bytes;
+    countAllocation(more);
+    return undefined;
+  }
+
+  release(): void {
+    this.#isReleased = true;
+    for (const release of this.#releases.splice(0)) release();
+  }
+
+  #take(semaphore: Semaphore, permits: number): boolean {
+    const release = this.#isReleased ? undefined : semaphore.tryAcquire(permits);
+    if (release) this.#releases.push(release);
+    return release !== undefined;
+  }
 }

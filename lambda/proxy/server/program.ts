@@ -49,6 +49,8 @@ export async function runProxy(env: Variables): Promise<void> {
   const tokens = new CallerTokens(env, systemClock, log);
   const services = createServices(env);
   const server = new ProxyServer({ tokens, router: createRouter(services), log });
+  // A closed log must not fail the last write either.
+  process.stdout.on("error", () => {});
   // The listeners stay, so that a second signal cuts off no call either.
   const stopping = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
   const actual = await server.listen(port).catch((error: unknown) => {

@@ -12,7 +12,7 @@ import { ProxyCall } from "../proxy-call.js";
 import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
 import type { CallerTokens } from "./caller-tokens.js";
-import { limitMemory } from "./memory-limits.js";
+import { MemoryLease, MemoryLimits } from "./memory-limits.js";
 import { busy, readBody } from "./read-body.js";
 import { HOST } from "./settings.js";
 
@@ -62,7 +62,7 @@ function write(response: ServerResponse, { status, headers, body }: ProxyRespons
 /** Serves the routes on loopback. Once it has passed a request on, it always answers it. */
 export class ProxyServer {
   readonly #parts: ServerParts;
-  readonly #leaseMemory = limitMemory();
+  readonly #memoryLimits = new MemoryLimits();
   readonly #server = createServer(SERVER_OPTIONS, (request, response) => void this.#serve(request, response));
   #calls = 0;
   /** Set once the proxy is stopping. */
@@ -110,7 +110,7 @@ export class ProxyServer {
     if (this.#onIdle) throw busy("The proxy is stopping.");
     if (this.#calls >= MAX_CALLS) throw busy(`The proxy has ${MAX_CALLS} calls under way.`);
     this.#calls++;
-    const memory = this.#leaseMemory();
+    const memory = new MemoryLease(this.#memoryLimits);
     let hasBegun = false;
     const end = () => {
       stopListening();
@@ -149,12 +149,15 @@ export class ProxyServer {
       const reading = readBody(request, memory);
       const body = reading instanceof Promise ? await reading : reading;
       onBodyRead();
+      this.#memoryLimits.countAllocation(body.length);
       const timeoutMs = statedMs && statedMs - call.elapsedMs;
-      const progress = Object.assign(call.progress, { onReplySize: memory.reserveReply });
+      const progress = Object.assign(call.progress, { onReplySize: (bytes: number) => memory.reserveReply(bytes) });
       result = await handle({ method, target, headers, body, timeoutMs, signal, progress });
       write(response, result);
     } catch (thrown) {
       result = call.fail(thrown);
+      // The rest of a refused body is read and discarded, so that the caller can finish sending and see the response.
+      request.on("data", (chunk: Buffer) => this.#memoryLimits.countAllocation(chunk.length));
       if (!signal.aborted) write(response, result);
     }
     this.#parts.log(call.logEntry(method, signal.aborted ? undefined : result));
