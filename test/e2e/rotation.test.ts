@@ -74,7 +74,7 @@ test("of two certificates in one version, the later takes over when the earlier 
   expect(metric("CertificateDaysLeft")).toEqual([1, 361]);
 });
 
-test("a new key takes over by itself once Thales has it, and the old one stands in meanwhile", async () => {
+test("a new key takes over by itself once Thales has it, and the old one is the fallback meanwhile", async () => {
   const { renew, redeploy, kms, d1, signingKey, metric } = await startRenewing();
   const next = kms.createKey();
   const kid = () => d1.authorization.lastAssertion.header.kid;
