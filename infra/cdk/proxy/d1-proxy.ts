@@ -20,7 +20,7 @@ export interface D1ProxyProps {
   /** The task's containers that call the proxy. Each gets its address and token, and starts once it is healthy. */
   readonly callers: readonly ecs.ContainerDefinition[];
   /**
-   * An image of your own, whose entry point runs `node /app/index.mjs` and which works as the user 1000.
+   * An image of your own, with the entry point of the package's Dockerfile, which works as the user 1000.
    * @default one built from the package's Dockerfile, which needs Docker at deployment
    */
   readonly image?: ecs.ContainerImage | undefined;
