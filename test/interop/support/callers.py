@@ -1,4 +1,4 @@
-"""Sends a GET for each path with one library, on its default settings, and prints the statuses."""
+"""GETs each path with a library on its defaults, and prints the statuses."""
 
 import os
 import sys
@@ -13,7 +13,8 @@ HEADERS = {"Authorization": "Bearer " + os.environ["D1_PROXY_TOKEN"]}
 
 def with_urllib(url):
     try:
-        return urllib.request.urlopen(urllib.request.Request(url, headers=HEADERS)).status
+        request = urllib.request.Request(url, headers=HEADERS)
+        return urllib.request.urlopen(request).status
     except urllib.error.HTTPError as error:
         return error.code
 
