@@ -1,6 +1,5 @@
 import { isUtf8 } from "node:buffer";
 import { randomUUID } from "node:crypto";
-import { existsSync } from "node:fs";
 import { D1Client } from "../../lambda/client/index.js";
 import { decodeText } from "../../lambda/core/identity/formats/index.js";
 import { describeSyntaxError } from "../../lambda/core/json-syntax.js";
@@ -23,13 +22,16 @@ function parseHeader(header: string): [string, string] {
   return [name.trim().toLowerCase(), value.trim()];
 }
 
+function checkTarget(method: string, path: string): void {
+  if (!/^[A-Za-z-]+$/.test(method.trim()))
+    throw invalidRequest("The first argument is not a method.", "Give a method such as GET, and then the path.");
+  refuseWindowsPath("The path", path, ", or leave out the path's first slash");
+  if (!/^[^?]*(?<!^https:)\/\//i.test(path)) return;
+  const fix = "Put one slash between segments. If a variable was empty, set it. PowerShell writes it as $env:NAME.";
+  throw invalidRequest("The path has an empty segment.", fix);
+}
+
 async function readData(path: string, contentType: string | undefined): Promise<Buffer> {
-  if (/^['"\s]*[{[]/.test(path) && !existsSync(path)) {
-    throw invalidRequest(
-      "--data takes a file, and was given JSON.",
-      'Save the JSON in a file, or pipe it in with "--data -".',
-    );
-  }
   const body = toBody(await readUserFile(path), contentType);
   if (contentType || !body.length || parseJson(body.toString()) !== undefined) return body;
   const fix = 'Correct it. To send it as it is, add --header "content-type: ...".';
@@ -55,7 +57,7 @@ export async function call(
   path: string,
   options: CallOptions,
 ): Promise<Report> {
-  refuseWindowsPath("The path", path, ", or leave out the path's first slash");
+  checkTarget(method, path);
   const given = Object.fromEntries((options.header ?? []).map(parseHeader));
   const body = options.data === undefined ? undefined : await readData(options.data, given["content-type"]);
   const headers = {
@@ -75,14 +77,17 @@ export async function call(
     timeoutMs: INVOKE_TIMEOUT_MS,
   });
   const response = await client
-    .fetch(path, { method: method.toUpperCase(), headers, body })
+    .fetch(path, { method: method.trim().toUpperCase(), headers, body })
     .finally(() => client.close());
 
   const [{ status }, text, correlationId] = [response, await response.text(), headers["x-correlation-id"]];
   return {
     json: { status, correlationId, headers: Object.fromEntries(response.headers), body: parseJson(text) ?? text },
     lines: text ? text.trimEnd().split(/\r?\n/) : [],
-    notes: [`D1 answered ${status}. Correlation id: ${correlationId}`],
+    notes: [
+      ...(body?.length === 0 ? ["The --data file is empty."] : []),
+      `D1 answered ${status}. Correlation id: ${correlationId}`,
+    ],
     failed: !response.ok,
   };
 }

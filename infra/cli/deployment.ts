@@ -69,7 +69,7 @@ function noCredentials(error: unknown): D1BrokerError {
 export async function openAccount(options: AccountOptions, resource: string): Promise<Account> {
   const { AWS_REGION, AWS_DEFAULT_REGION } = process.env;
   // The AWS CLI reads AWS_DEFAULT_REGION; the JavaScript SDK does not.
-  const region = options.region || regionOf(resource) || AWS_REGION || AWS_DEFAULT_REGION;
+  const region = options.region?.trim() || regionOf(resource) || AWS_REGION || AWS_DEFAULT_REGION;
   const config = { ...(await connectionOptions(options.profile)), ...(region && { region }) };
   const lambda = new LambdaClient(config);
   const ownRegion = await lambda.config.region().catch(() => {

@@ -1,4 +1,5 @@
 // Commands and files are often pasted from a mail, a chat or a terminal, and Windows shells change arguments.
+import { existsSync } from "node:fs";
 import { invalidRequest } from "../../lambda/core/protocol.js";
 
 /** Zero-width characters and direction marks, such as Windows puts before a copied path. */
@@ -12,16 +13,30 @@ const DAMAGE: readonly (readonly [pattern: RegExp, problem: string, fix: string]
     "is in curly quotes",
     "Type straight quotes in their place.",
   ],
+  [
+    /^(?:--[\w-]+=)?(["'])(?![{[])[^"']*\1$/,
+    "still has its quotes",
+    "Use one pair of quotes. In cmd.exe, they must be double quotes.",
+  ],
   [/\u00a0--|^--[\w-]+\u00a0/, "has a no-break space beside an option", "Type an ordinary space in its place."],
 ];
+
+function refuseInlineJson(path: string): void {
+  if (!/^['"\s]*[{[]/.test(path) || existsSync(path)) return;
+  throw invalidRequest(
+    "--data takes a file, and was given JSON.",
+    'Save the JSON in a file, or pipe it in with "--data -".',
+  );
+}
 
 /** Removes what cannot have been meant from the arguments, and refuses what a mail program has changed. */
 export function cleanArguments(args: readonly string[]): string[] {
   return args.map((given, index) => {
     const arg = given.replace(INVISIBLE, "").replace(/\r$/, "");
+    // Checked before parsing, because a shell may have split the JSON into several arguments.
+    if (args[index - 1] === "--data" || arg.startsWith("--data=")) refuseInlineJson(arg.replace(/^--data=/, ""));
     const [, problem, fix] = DAMAGE.find(([pattern]) => pattern.test(arg)) ?? [];
-    if (problem)
-      throw invalidRequest(`Argument ${index + 1} ${problem}, as text from a mail or a document often does.`, fix);
+    if (problem) throw invalidRequest(`Argument ${index + 1} ${problem}, as pasted text often does.`, fix);
     return arg;
   });
 }

@@ -38,12 +38,16 @@ function addBrokerCommands(program: Command): void {
   brokerCommand(
     program,
     "doctor",
-    "check the deployed broker, and say whether card calls can go on; it exits with 1 if any check fails",
+    "check the deployed broker, and say whether card calls can continue; it exits with 1 if any check fails",
     "doctor --function my-broker",
   ).action((options: Options) => run(options, async () => doctor(await openDeployment(options))));
 
   brokerCommand(program, "token", "print an access token", "token --min-validity 300")
-    .option("--min-validity <seconds>", "the life that the token must have left, from 0 to 600 (default: 60)", Number)
+    .option(
+      "--min-validity <seconds>",
+      "the lifetime that the token must have left, from 0 to 600 (default: 60)",
+      Number,
+    )
     .action((options: Options<{ minValidity?: number }>) =>
       run(options, async () => token(await openDeployment(options), options)),
     );
@@ -56,7 +60,10 @@ function addBrokerCommands(program: Command): void {
   )
     .argument("<method>", "GET, POST and so on")
     .argument("<path>", "the path, with any query")
-    .option("--data <file>", 'send a file as the body; "-" is standard input')
+    .option(
+      "--data <file>",
+      'send a JSON file as the body, or any file with a content-type header; "-" is standard input',
+    )
     .option(
       "--header <header>",
       'add a header, written as "name: value"; give the option once for each',

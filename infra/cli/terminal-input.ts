@@ -7,10 +7,18 @@ import { errorName } from "../../lambda/core/untrusted-input.js";
 /** Room for a mail with its pictures. */
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 
+const CONTENT_FIX = "If you gave the content in place of a path, save it in a file first.";
+
+function pathFix(path: string): string {
+  if (path.startsWith("@")) return "Leave out the @.";
+  return path === path.trim() ? "Give the path of a file that you may read." : "Remove the space at its start or end.";
+}
+
 /** Reads a file, or standard input for "-". It stops as soon as the size is over the limit. */
 export async function readUserFile(path: string): Promise<Buffer> {
-  // Someone may have passed a key or a token in place of its path.
-  const name = path.length < 300 && !/-----|^['"\s]*[{[]|^eyJ/.test(path) ? path : "A file";
+  // Someone may have passed a key, a token or a card number, which no error may quote.
+  const mayBeContent = path.length >= 300 || /-----|^['"\s]*[{[]|^eyJ|^[^/\\]*\d{13}[^.]*$/.test(path);
+  const name = mayBeContent ? "A file" : path;
   const chunks: Buffer[] = [];
   let size = 0;
   try {
@@ -20,7 +28,7 @@ export async function readUserFile(path: string): Promise<Buffer> {
       if (size > MAX_FILE_BYTES) break;
     }
   } catch (error) {
-    throw invalidRequest(`${name} cannot be read (${errorName(error)}).`, "Give the path of a file that you may read.");
+    throw invalidRequest(`${name} cannot be read (${errorName(error)}).`, mayBeContent ? CONTENT_FIX : pathFix(path));
   }
   if (size <= MAX_FILE_BYTES) return Buffer.concat(chunks);
   throw invalidRequest(`${name} is over 4 MiB.`, "Check the path. From a large mail, save the attachment.");

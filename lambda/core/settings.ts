@@ -57,7 +57,7 @@ export const checkIssuerId = matching(
 export const checkLabel = matching(/^(?! )\P{C}{1,128}(?<! )$/u, "1 to 128 characters, with no space at either end");
 export const checkKeyArn = matching(
   /^arn:[a-z-]+:kms:[a-z0-9-]+:\d{12}:key\/[\w-]+$/,
-  "a full key ARN (arn:...:key/...), not an alias: a moved alias would part the key from its kid",
+  "a full key ARN (arn:...:key/...) on one line, and not an alias, which can be moved to another key",
 );
 export const checkSecretId = matching(/^[\w/+=.@:!-]{1,2048}$/, "the name or full ARN of the secret");
 export const checkFunctionName = matching(/^[\w.:$-]{1,256}$/, "the name or ARN of the broker function");

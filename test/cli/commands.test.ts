@@ -346,6 +346,18 @@ describe("what was pasted, or changed by a Windows shell", () => {
     ["no-break space", ["doctor\u00a0--json"]],
     ["takes a file", ["call", "PUT", "/x", "--data", '{"pan":"4111"}']],
     ["takes a file", ["call", "PUT", "/x", "--data", "'{pan:4111}'"]],
+    ["takes a file", ["call", "PUT", "/x", "--data", "{pan:", "4111}"]],
+    ["takes a file", ["call", "PUT", "/x", "--data={pan:4111}"]],
+    ["still has its quotes", [...SUBJECT, "'sandbox/Issuer'"]],
+    ["still has its quotes", ["cert", "import", '"client.crt"']],
+    ["still has its quotes", ["call", "GET", "'/banking/v1/issuers/a/cards/4111'"]],
+    ["$env:", ["call", "GET", "/banking/v1/issuers//cards/4111"]],
+    ["one slash", ["call", "GET", "//banking/v1/issuers/a/cards/4111"]],
+    ["such as GET", ["call", "/banking/v1/issuers/a/cards/4111", "GET"]],
+    ["Leave out the @", ["call", "PUT", "/x", "--data", "@body.json"]],
+    ["space at its", ["cert", "import", "client.crt "]],
+    ["in place of", ["call", "PUT", "/x", "--data", "pan=4111111111111111"]],
+    ["in place of", ["cert", "import", `eyJ4111${"a".repeat(300)}`]],
   ])("is named: %s", async (cause, args) => {
     const { emulator } = await start();
     const { code, stderr } = await runCli(args, { env: emulator.env });
@@ -354,9 +366,18 @@ describe("what was pasted, or changed by a Windows shell", () => {
   });
 
   test("is understood where it can mean only one thing", async () => {
-    const { cli, cardPath } = await start();
-    const { code } = await cli(["call", "--function", "\u202ad1-token-broker\u200b ", "GET", `${cardPath.slice(1)}\r`]);
-    expect(code).toBe(0);
+    const { cli, cardPath, emulator } = await start();
+    const options = ["--function", "\u202ad1-token-broker\u200b ", "--region", "eu-west-1 "];
+    expect((await cli(["call", ...options, "GET ", `${cardPath.slice(1)}?next=//\r`])).code).toBe(0);
+    const request = await runCli([...SUBJECT.with(3, "FR ").with(9, '"A" and "B"'), "sandbox/Issuer "], {
+      env: emulator.env,
+    });
+    expect(request).toMatchObject({ code: 0, stdout: expect.stringContaining("CERTIFICATE REQUEST") });
+  });
+
+  test("call says so when its file is empty", async () => {
+    const { cli } = await start();
+    expect((await cli(["call", "PUT", "/x", "--data", "/dev/null"])).stderr).toContain("file is empty");
   });
 
   test("call refuses a file that is not JSON, with its line, unless a content type is given", async () => {

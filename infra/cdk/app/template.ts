@@ -50,7 +50,7 @@ function save(out: string, { json, zips }: ReturnType<typeof plainTemplate>): vo
   } catch (error) {
     throw invalidSetting(
       `${printable(out)} cannot be written (${errorName(error)}).`,
-      "Give --out a folder that you may write.",
+      "Name a folder that you may write to.",
     );
   }
 }

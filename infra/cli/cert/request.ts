@@ -55,7 +55,7 @@ function chooseSubject(options: CertRequestOptions, earlier: Record<string, unkn
     const fix = `Add ${missing.map((field) => FLAGS[field]).join(", ")}. Thales dictates the common name.`;
     throw invalidRequest(`The subject lacks ${missing.join(", ")}.`, fix);
   }
-  const read = (field: keyof Subject) => checkLabel(FLAGS[field], given[field] ?? earlier[field]);
+  const read = (field: keyof Subject) => checkLabel(FLAGS[field], given[field]?.trim() ?? earlier[field]);
   const subject = { C: read("C"), ST: read("ST"), L: read("L"), O: read("O"), OU: read("OU"), CN: read("CN") };
   if (!/^[A-Z]{2}$/.test(subject.C))
     throw invalidRequest(`--country cannot be "${subject.C}".`, "Use two letters, such as FR.");
