@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { createProgram } from "../infra/cli/program.js";
+import { OWN_ROUTES } from "../lambda/core/allow-list.js";
 import { D1BrokerError, ERROR_CODES } from "../lambda/core/errors.js";
 import { loginVariableNames } from "../lambda/core/login-settings.js";
 import { METRIC_UNITS } from "../lambda/core/metric-names.js";
@@ -22,7 +23,7 @@ test("the runbook gives each error code with whether to retry", () => {
   expect(missing("docs/operations.md", ERROR_CODES.map(row))).toEqual([]);
 });
 
-test("the reference names every prop, option, setting, metric and flag", () => {
+test("the reference names every prop, option, setting, route, metric and flag", () => {
   const fields = (file) =>
     matches(readPage(file), /^export interface \w+(?:Props|Options) \{(.*?)^\}/gms).flatMap((body) =>
       matches(body, /^ {2}readonly (\w+)/gm),
@@ -45,6 +46,7 @@ test("the reference names every prop, option, setting, metric and flag", () => {
     ...matches(appSource, /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g),
     ...matches(readPage("lambda/core/settings.ts"), /variables\.(D1_\w+)/g),
     ...[clientVariableNames, cardVariableNames, loginVariableNames].flatMap((namesOf) => Object.values(namesOf())),
+    ...Object.keys(OWN_ROUTES).map((route) => `POST /_proxy/${route}`),
     ...Object.keys(METRIC_UNITS),
     ...commandsOf(createProgram()).flatMap(({ options }) =>
       options.filter(({ hidden }) => !hidden).map(({ long }) => long),
@@ -80,4 +82,9 @@ test.each(PAGES)("%s says where each variable in its commands comes from", (page
     withoutCode(page).includes(`\`${name}\``) ||
     (/^D1_/.test(name) && script.includes("emulator.env"));
   expect(matches(script, /\$([A-Za-z]\w+)/g).filter((name) => !isExplained(name))).toEqual([]);
+});
+
+test.each(PAGES)("every source file that %s names exists", (page) => {
+  const paths = matches(withoutCode(page), /`((?:lambda|infra|test)\/[\w./-]+)`/g);
+  expect(paths.filter((path) => !existsSync(path))).toEqual([]);
 });

@@ -8,7 +8,7 @@ interface CardEvent {
 
 interface CardState {
   readonly status: number;
-  readonly state?: string;
+  readonly state?: string | undefined;
 }
 
 /** Kept back from the invocation's time, so that the function answers before Lambda kills it. */

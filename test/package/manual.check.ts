@@ -61,6 +61,10 @@ test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
     writeFileSync(join(folder, "thales.pem"), publicKey.export({ format: "pem", type: "spki" }));
     // The defaults of `tsc --init` need ES modules, and Node's types have to be named.
     writeFileSync(join(folder, "package.json"), '{ "type": "module" }');
+    if (page.includes("calling-d1")) {
+      const linked = readFileSync(join(root, "lambda/example/index.ts"), "utf8");
+      writeFileSync(join(folder, "linked.ts"), linked.replace("../client/index.js", "d1-token-broker/client"));
+    }
     const tsc = join(project, "node_modules/.bin/tsc");
     await shell(`${tsc} --init && ${tsc} --noEmit --types node`, folder);
     rmSync(join(folder, "package.json"));
