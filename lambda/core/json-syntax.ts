@@ -11,14 +11,25 @@ function isJsonPrefix(text: string): boolean {
   }
 }
 
-/** `JSON.parse` gives no position for some errors, so this looks for the first line at which parsing fails. It quotes nothing. */
+/** `JSON.parse` gives no position for some errors, so this finds the first line at which it fails, by binary search. */
+function firstInvalidLine(lines: readonly string[]): number {
+  let [low, high] = [0, lines.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (isJsonPrefix(`${lines.slice(0, middle + 1).join("\n")}\n`)) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+/** Says where the text stops being JSON. It quotes nothing. */
 export function describeSyntaxError(text: string): string {
   const lines = text.split(/\r\n?|\n/);
-  const index = lines.findIndex((_, last) => !isJsonPrefix(`${lines.slice(0, last + 1).join("\n")}\n`));
+  const index = firstInvalidLine(lines);
   const pasted = /[\u2018\u2019\u201c\u201d]/.test(lines[index] ?? "") ? ", which has curly quotes" : "";
   const unseen = /[\u00a0\p{Cf}]/u.test(lines[index] ?? "")
     ? ", which has a no-break space or an invisible character"
     : "";
-  if (index >= 0) return `has a syntax error in line ${index + 1}${pasted || unseen}`;
+  if (index < lines.length) return `has a syntax error in line ${index + 1}${pasted || unseen}`;
   return `ends too early, in line ${lineAt(text, text.trimEnd().length)}`;
 }
