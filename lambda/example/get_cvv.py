@@ -10,7 +10,9 @@ from botocore.config import Config
 
 # Retries are off: boto3 would invoke again after a dropped connection,
 # and each request makes a new CVV.
-CONFIG = Config(retries={"total_max_attempts": 1}, read_timeout=12)
+CONFIG = Config(
+    retries={"total_max_attempts": 1}, connect_timeout=2, read_timeout=12
+)
 # boto3 before 1.28 ignores this variable, which points at an emulator.
 ENDPOINT = os.getenv("AWS_ENDPOINT_URL")
 aws = boto3.client("lambda", config=CONFIG, endpoint_url=ENDPOINT)

@@ -67,3 +67,10 @@ describe.each(Object.entries(EXAMPLES))("the %s example", (_, { turnsRetriesOff,
     expect(await loseReply()).toEqual({ code: 0, requests: 2 });
   }, 300_000);
 });
+
+test("the Python example gives up on a connection long before boto3's 60 s", async () => {
+  const env = { AWS_DEFAULT_REGION: "eu-west-1", AWS_ACCESS_KEY_ID: "dummy", AWS_SECRET_ACCESS_KEY: "dummy" };
+  const script = "import get_cvv; print(get_cvv.aws.meta.config.connect_timeout)";
+  const { stdout } = await runProgram(PYTHON, ["-B", "-c", script], { cwd: "lambda/example", env });
+  expect(stdout.trim()).toBe("2");
+});
