@@ -30,7 +30,7 @@ function echoes(run: string, assertion: string): boolean {
   return false;
 }
 
-/** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it returns one. */
+/** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it sends a Date header. */
 function retryAfterSeconds({ reply, receivedAtMs }: Exchange): number | undefined {
   const { "retry-after": value, date } = reply.headers;
   if (typeof value !== "string") return undefined;

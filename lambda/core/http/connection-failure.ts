@@ -64,7 +64,7 @@ function explain(name: string, context: FailureContext): D1ErrorFields {
     : { code: "D1_UNREACHABLE", stage, reason: `The connection to ${origin} broke (${name}).` };
 }
 
-/** Semaphore a socket or TLS failure into an error that names its likely cause. */
+/** Converts a socket or TLS failure into an error that names its likely cause. */
 export function connectionFailure(error: unknown, context: FailureContext): D1BrokerError {
   if (error instanceof D1BrokerError) return error;
   const upstreamError = errorName(error);

@@ -104,7 +104,7 @@ export class SharedCache {
     return this.#withCircuitBreaker(call, async () => (await this.#read(call, call.deadlineMs)).item.state);
   }
 
-  /** Stores the result of a renewal and returns up the lease. */
+  /** Stores the result of a renewal and releases the lease. */
   async publish(state: RenewalState, call: Call): Promise<void> {
     const stopAtMs = call.deadlineMs + PUBLISH_SLACK_MS;
     await this.#withCircuitBreaker(call, async () => {

@@ -81,7 +81,7 @@ function readBags(contentInfo: Asn1Node, context: PassphraseContext): Asn1Node[]
 }
 
 /**
- * Adds the keys and certificates of a PKCS#12 file (RFC 7292). Node's own `pfx` option will not do: it returns no access
+ * Adds the keys and certificates of a PKCS#12 file (RFC 7292). Node's own `pfx` option will not do: it gives no access
  * to the key, and it makes the file's CA certificates trust roots for the server.
  */
 export function addPkcs12(material: Material, pfx: Asn1Node, context: PassphraseContext): void {
