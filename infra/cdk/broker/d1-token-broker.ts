@@ -1,17 +1,16 @@
-import { CfnOutput, Duration, PhysicalName, Stack, Tokenization } from "aws-cdk-lib";
+import { CfnOutput, Duration, Stack, Tokenization } from "aws-cdk-lib";
 import type { Dashboard, Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
-import { createBuiltFunction } from "../shared/built-function.js";
 import { brokerRoles, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
-import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
-import { NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
+import { createFunctionRole } from "../shared/function-role.js";
 import { addKeyOutputs, keysVariable } from "../shared/kms-key.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
+import { createServiceFunction } from "../shared/service-function.js";
 import type { SigningKey } from "../shared/signing-keys.js";
 import { knownToDiffer } from "../shared/synth-checks.js";
 import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
@@ -50,7 +49,6 @@ export class D1TokenBroker extends Construct {
     const logGroup = createLogGroup(this, props.logRetention, storageKey);
     const role = createFunctionRole(this, logGroup);
     brokerRoles.add(role.roleArn);
-    const networkPolicy = props.vpc && createNetworkPolicy(role);
     this.signingKeys = (props.signingKeys ?? [{ id: "Initial" }]).map((key) => addSigningKey(this, key, role));
     this.secret = props.secret ?? createEmptySecret(this, storageKey);
     grantSecretRead(this.secret, role, role);
@@ -63,18 +61,11 @@ export class D1TokenBroker extends Construct {
       D1_RENEW_BEFORE_SECONDS: props.renewBefore && Tokenization.stringifyNumber(props.renewBefore.toSeconds()),
       D1_TOKEN_TABLE: props.sharedCache ? createTokenTable(this, role, storageKey).tableName : undefined,
     };
-    this.function = createBuiltFunction(this, "broker", {
+    this.function = createServiceFunction(this, "broker", props, {
       description: "Gets and holds the Thales D1 access token",
-      // Named only if a stack in another account or region refers to it.
-      functionName: PhysicalName.GENERATE_IF_NEEDED,
       role,
       logGroup,
-      memorySize: props.memorySize ?? 1024,
       timeout: Duration.seconds(10),
-      ...NO_ASYNC_RETRIES,
-      vpc: props.vpc,
-      vpcSubnets: props.vpcSubnets,
-      securityGroups: props.securityGroups && [...props.securityGroups],
       environment: {
         D1_ISSUER_ID: props.issuerId,
         D1_ENVIRONMENT: props.environment,
@@ -83,8 +74,6 @@ export class D1TokenBroker extends Construct {
       },
     });
     for (const [name, value] of Object.entries(optional)) if (value) this.function.addEnvironment(name, value);
-    // This delays deleting the policy until the security group is gone, and with it the network interfaces.
-    if (networkPolicy) this.function.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
     this.#target = new InvokeTarget(this.function, props.provisionedConcurrency);
     this.alias = this.#target.alias;
 

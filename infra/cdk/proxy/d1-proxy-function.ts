@@ -1,4 +1,4 @@
-import { Duration, PhysicalName } from "aws-cdk-lib";
+import { Duration } from "aws-cdk-lib";
 import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
 import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
@@ -7,12 +7,12 @@ import type { RetentionDays } from "aws-cdk-lib/aws-logs";
 import { Construct } from "constructs";
 import { MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
 import { variableSuffix } from "../../../lambda/core/settings.js";
-import { createBuiltFunction } from "../shared/built-function.js";
 import { assertNotBroker, type D1Caller, proxyFunctions, resolveCaller } from "../shared/connections.js";
-import { createFunctionRole, createNetworkPolicy } from "../shared/function-role.js";
-import { grantInvoke, NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
+import { createFunctionRole } from "../shared/function-role.js";
+import { grantInvoke } from "../shared/grant-invoke.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
+import { createServiceFunction } from "../shared/service-function.js";
 import { checkIntegerRange, checkVpcProps } from "../shared/synth-checks.js";
 import { setAllowList } from "./allow-list.js";
 
@@ -67,22 +67,13 @@ export class D1ProxyFunction extends Construct {
     checkVpcProps(this, props);
     const logGroup = createLogGroup(this, props.logRetention, props.storageKey);
     const role = createFunctionRole(this, logGroup, props.roleName);
-    const networkPolicy = props.vpc && createNetworkPolicy(role);
-    this.function = createBuiltFunction(this, "proxy-function", {
+    this.function = createServiceFunction(this, "proxy-function", props, {
       description: "Calls Thales D1 for other functions",
-      // Named only if a stack in another account or region refers to it.
-      functionName: PhysicalName.GENERATE_IF_NEEDED,
       role,
       logGroup,
-      memorySize: props.memorySize ?? 1024,
       // Each call has its own deadline, and this leaves time to reply after the longest.
       timeout: Duration.millis(MAX_PROXY_CALL_MS).plus(Duration.seconds(1)),
-      ...NO_ASYNC_RETRIES,
-      vpc: props.vpc,
-      vpcSubnets: props.vpcSubnets,
-      securityGroups: props.securityGroups && [...props.securityGroups],
     });
-    if (networkPolicy) this.function.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
     proxyFunctions.add(this.function);
     setAllowList(this.function, props.allow);
     acknowledgePci(this, "IAMNoInlinePolicy");
