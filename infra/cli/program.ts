@@ -19,6 +19,9 @@ import { deployKeys, type RegisterKeyOptions, registerKey, retireKey, signCsr } 
 import { cleanArguments } from "./pasted-input.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
+/** The parser for an option that may be repeated. */
+const collect = (one: string, all: string[] = []) => [...all, one];
+
 function addBrokerCommands(program: Command): void {
   brokerCommand(
     program,
@@ -64,11 +67,7 @@ function addBrokerCommands(program: Command): void {
       "--data <file>",
       'send a JSON file as the body, or any file with a content-type header; "-" is standard input',
     )
-    .option(
-      "--header <header>",
-      'add a header, written as "name: value"; give the option once for each',
-      (one: string, all: string[] = []) => [...all, one],
-    )
+    .option("--header <header>", 'add a header, written as "name: value"; give the option once for each', collect)
     .action((method: string, path: string, options: Options<CallOptions>) =>
       run(options, async () => call(await openDeployment(options), method, path, options)),
     );
@@ -99,7 +98,7 @@ function addEmulatorCommands(program: Command): void {
     .option(
       "--allow <route>",
       'limit both proxies to routes such as "POST /_proxy/decrypt"; give the option once for each',
-      (one: string, all: string[] = []) => [...all, one],
+      collect,
     )
     .option("--port <port>", "the port of the emulated AWS, which also takes faults (default: a free one)")
     .addOption(

@@ -25,8 +25,10 @@ export function createServices(env: Variables) {
   const hasLogin = Object.values(loginVariableNames()).some((name) => env[name]);
   const timeouts = { requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_PROXY_CALL_MS };
   const client = hasClient ? new ClientCore({ env, ...timeouts }) : undefined;
+  // Reading `api` throws for a wrong setting.
+  void client?.api;
   const parts = {
-    d1: client?.api && client,
+    d1: client,
     encrypt: env.D1_ENCRYPTION_KEY && encryptionKeyOf({ env }) ? new D1CardCipher({ env }).encrypt : undefined,
     decrypt: env.D1_DECRYPTION_KEYS && decryptionKeysOf({ env }) ? createDecryptor({ env }) : undefined,
     "login-token": hasLogin ? new D1LoginTokens({ env }).mint : undefined,

@@ -8,11 +8,12 @@ import { socketHost } from "./endpoint.js";
 
 function proxyFailure(proxy: URL, target: URL, upstreamStatus?: number, upstreamError?: string): D1BrokerError {
   const fixes: Readonly<Record<number, string>> = {
-    0: "Check HTTPS_PROXY, and that the proxy is running and reachable.",
     403: `Have the proxy allow CONNECT to ${target.host}, or exempt it with NO_PROXY.`,
     407: "Put the proxy's user and password in HTTPS_PROXY, as http://user:password@host:port.",
   };
-  const fix = fixes[upstreamStatus ?? 0] ?? `Check that the proxy can reach ${target.host}.`;
+  const fix = upstreamStatus
+    ? (fixes[upstreamStatus] ?? `Check that the proxy can reach ${target.host}.`)
+    : "Check HTTPS_PROXY, and that the proxy is running and reachable.";
   const reason = upstreamStatus
     ? `The proxy answered ${upstreamStatus} when asked for a tunnel to ${target.origin}.`
     : `The proxy ${proxy.host} gave no tunnel to ${target.origin} (${upstreamError}).`;
