@@ -83,8 +83,3 @@ test.each(PAGES)("%s says where each variable in its commands comes from", (page
     (/^D1_/.test(name) && script.includes("emulator.env"));
   expect(matches(script, /\$([A-Za-z]\w+)/g).filter((name) => !isExplained(name))).toEqual([]);
 });
-
-test.each(PAGES)("every source file that %s names exists", (page) => {
-  const paths = matches(withoutCode(page), /`((?:lambda|infra|test)\/[\w./-]+)`/g);
-  expect(paths.filter((path) => !existsSync(path))).toEqual([]);
-});

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { readPage } from "./support/docs.js";
+import { PAGES, readPage } from "./support/docs.js";
 import { temporaryFolder } from "./support/stack.js";
 
 test("a checkout with Git for Windows' default line ends still has LF", () => {
@@ -23,9 +23,9 @@ test("the oldest Node.js in engines is the README's, and the locked AWS SDK supp
     expect(Number(/\d+/.exec(packages[`node_modules/${name}`].engines.node)[0])).toBeLessThanOrEqual(Number(major));
 });
 
-test("every file that the contributors' notes name exists", () => {
-  const paths = [...readPage("CONTRIBUTING.md").matchAll(/`((?:lambda|infra|test|docs)\/[^`]+)`/g)].map(
-    ([, path]) => path,
-  );
-  expect([paths.length > 10, paths.filter((path) => !existsSync(path))]).toEqual([true, []]);
+test("every file of the repository that a page names exists", () => {
+  const pathsIn = (page) =>
+    [...readPage(page).matchAll(/`((?:lambda|infra|test|docs)\/[^`]+)`/g)].map(([, path]) => path);
+  expect(pathsIn("CONTRIBUTING.md").length).toBeGreaterThan(10);
+  expect(PAGES.flatMap(pathsIn).filter((path) => !existsSync(path))).toEqual([]);
 });

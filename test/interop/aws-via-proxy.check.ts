@@ -4,8 +4,8 @@ import { listen } from "../../infra/emulator/shared/loopback.js";
 import { runProgram } from "../support/cli.js";
 import { runProxy } from "../support/running-proxy.js";
 import { startStack } from "../support/stack.js";
+import { irsaVariables, STS_REPLY } from "../support/sts.js";
 import { SQUID_ADDRESS, startSquid } from "./support/front-ends.js";
-import { irsaVariables, STS_REPLY } from "./support/sts.js";
 
 const CREDENTIALS = "/banking/v2/issuers/DemoBank01/cards/1/credentials";
 const ON = { D1_AWS_VIA_HTTPS_PROXY: "true" };

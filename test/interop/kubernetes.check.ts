@@ -7,10 +7,10 @@ import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-c
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
+import { irsaVariables, STS_REPLY } from "../support/sts.js";
 import { startPod } from "./support/kubelet.js";
 import { installValidator, parseYaml, validate } from "./support/kubernetes-schema.js";
 import { freePort, supportFile } from "./support/programs.js";
-import { irsaVariables, STS_REPLY } from "./support/sts.js";
 
 const MANIFEST = readFileSync("lambda/example/kubernetes.yaml", "utf8");
 const [BUILD, STORE_VARIABLES, STORE_TOKEN] = codeBlocks("docs/kubernetes.md", "sh");

@@ -10,6 +10,7 @@ import { CallerTokens, TOKEN_OVERLAP_MS } from "../../lambda/proxy/server/caller
 import { runProgram } from "../support/cli.js";
 import { PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
+import { irsaVariables, STS_REPLY } from "../support/sts.js";
 import { VirtualClock } from "../support/virtual-clock.js";
 
 test("a setting that can never work stops the start, and is named", async () => {
@@ -56,10 +57,6 @@ test("when AWS is unreachable and HTTPS_PROXY is set, the error names the settin
 });
 
 describe("a pod's credentials", () => {
-  const CREDENTIALS = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
-    <AccessKeyId>id</AccessKeyId><SecretAccessKey>key</SecretAccessKey><SessionToken>token</SessionToken>
-    <Expiration>2999-01-01T00:00:00Z</Expiration></Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>`;
-
   async function start(variables, options) {
     const { emulator, cardPath } = await startStack({ cardData: true });
     const { AWS_ACCESS_KEY_ID: _, AWS_SECRET_ACCESS_KEY: __, ...env } = emulator.env;
@@ -69,20 +66,14 @@ describe("a pod's credentials", () => {
   async function startWithIrsa(respond, options = {}) {
     const sts = await listen(createServer((_, response) => respond(response)));
     onTestFinished(sts.close);
-    const file = join(temporaryFolder(), "token");
-    writeFileSync(file, "a-service-account-token");
-    const variables = {
-      AWS_ENDPOINT_URL_STS: `http://127.0.0.1:${sts.port}`,
-      AWS_WEB_IDENTITY_TOKEN_FILE: file,
-      AWS_ROLE_ARN: "arn:aws:iam::123456789012:role/pod",
-    };
+    const variables = { AWS_ENDPOINT_URL_STS: `http://127.0.0.1:${sts.port}`, ...irsaVariables() };
     return start(variables, options);
   }
 
   test("a wrong trust policy is reported as that, on the D1 route and the KMS route", async () => {
     let allowed = 2;
     const denial = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>No.</Message></Error></ErrorResponse>";
-    const respond = (response) => (allowed-- > 0 ? response.end(CREDENTIALS) : response.writeHead(403).end(denial));
+    const respond = (response) => (allowed-- > 0 ? response.end(STS_REPLY) : response.writeHead(403).end(denial));
     const { send, post } = await startWithIrsa(respond);
     const { json } = await send("/banking/v2/issuers/DemoBank01/cards/1/credentials");
     const expected = {
@@ -105,14 +96,14 @@ describe("a pod's credentials", () => {
 
   test("requests that STS never answers are hedged, so a call with 10 s succeeds", async () => {
     let requests = 0;
-    const { send, cardPath } = await startWithIrsa((response) => ++requests > 2 && response.end(CREDENTIALS), {
+    const { send, cardPath } = await startWithIrsa((response) => ++requests > 2 && response.end(STS_REPLY), {
       waits: false,
     });
     expect((await send(cardPath, { headers: { "x-d1-timeout-ms": "10000" } })).status).toBe(200);
   });
 
   test("an STS that is slow every time still gives credentials", async () => {
-    const { send, cardPath } = await startWithIrsa((response) => setTimeout(() => response.end(CREDENTIALS), 4500));
+    const { send, cardPath } = await startWithIrsa((response) => setTimeout(() => response.end(STS_REPLY), 4500));
     expect((await send(cardPath)).status).toBe(200);
   });
 });

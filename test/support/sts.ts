@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { temporaryFolder } from "../../support/stack.js";
+import { temporaryFolder } from "./stack.js";
 
 /** STS's answer to AssumeRoleWithWebIdentity. */
 export const STS_REPLY = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
