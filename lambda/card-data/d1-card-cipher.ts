@@ -1,9 +1,11 @@
 import { CompactEncrypt } from "jose/jwe/compact/encrypt";
 import { bindMethods } from "../core/bind-methods.js";
 import { asBrokerError } from "../core/errors.js";
+import { counted, type OperationCounter, operationCounter } from "../core/metric-lines.js";
+import { DECRYPTION_METRICS } from "../core/metric-names.js";
 import { invalidRequest } from "../core/protocol.js";
 import { createDecryptor, type Decryptor, parseExactly } from "./decryptor.js";
-import { type D1CardCipherOptions, type EncryptionKey, encryptionKeyOf } from "./options.js";
+import { type D1CardCipherOptions, type EncryptionKey, encryptionKeyOf, metricsServiceOf } from "./options.js";
 import { MAX_JWE_LENGTH, PROFILE } from "./parse-jwe.js";
 import { toJson } from "./to-json.js";
 
@@ -17,11 +19,13 @@ export interface DecryptOptions {
 export class D1CardCipher {
   readonly #options: D1CardCipherOptions;
   readonly #decrypt: Decryptor;
+  readonly #countDecryption?: OperationCounter;
   #encryptionKey?: EncryptionKey;
 
   constructor(options: D1CardCipherOptions = {}) {
     this.#options = options;
     this.#decrypt = createDecryptor(options);
+    this.#countDecryption = operationCounter(DECRYPTION_METRICS, metricsServiceOf(options));
     bindMethods(this, ["encrypt", "decrypt"]);
   }
 
@@ -58,6 +62,7 @@ export class D1CardCipher {
    * @throws D1BrokerError, or the signal's reason.
    */
   async decrypt<T = unknown>(jwe: string, { signal }: DecryptOptions = {}): Promise<T> {
-    return parseExactly(await this.#decrypt(jwe, signal)) as T;
+    const json = await counted(this.#countDecryption, this.#decrypt(jwe, signal));
+    return parseExactly(json) as T;
   }
 }

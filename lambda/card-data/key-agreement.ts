@@ -6,7 +6,7 @@ import { D1BrokerError } from "../core/errors.js";
 
 const SECRET_BYTES = 32;
 
-const IF_DENIED = "Call keys.connect(fn, { decrypt: true }) in CDK, which allows kms:DeriveSharedSecret.";
+export const IF_DERIVE_DENIED = "Call keys.connect(fn, { decrypt: true }) in CDK, which allows kms:DeriveSharedSecret.";
 
 /** Returns the raw shared secret of a KMS key and another party's key, which is SPKI DER. */
 export type KeyAgreement = (keyArn: string, publicKey: Buffer, signal?: AbortSignal) => Promise<Uint8Array>;
@@ -14,7 +14,7 @@ export type KeyAgreement = (keyArn: string, publicKey: Buffer, signal?: AbortSig
 export function kmsKeyAgreement(kms: Pick<KMSClient, "send"> | undefined, timeoutMs: number): KeyAgreement {
   const derive = deriveWith(kms);
   return async (keyArn, publicKey, signal) => {
-    const toBrokerError = (error: unknown) => kmsFailure("keyAgreement", keyArn, error, IF_DENIED);
+    const toBrokerError = (error: unknown) => kmsFailure("keyAgreement", keyArn, error, IF_DERIVE_DENIED);
     const call = { keyArn, timeoutMs, signal, stage: "decrypt", toBrokerError } as const;
     const secret = await callKms(call, (limited) => derive(keyArn, publicKey, limited));
     if (secret?.length === SECRET_BYTES) return secret;

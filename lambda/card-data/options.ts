@@ -5,6 +5,7 @@ import {
   checkLabel,
   invalidSetting,
   type KeySetting,
+  metricsService,
   parseKeys,
   settingsReader,
   type Variables,
@@ -71,4 +72,8 @@ export function encryptionKeyOf(options: D1CardCipherOptions): EncryptionKey {
 
 export function decryptionKeysOf(options: D1CardCipherOptions): KeySetting[] {
   return reader(options, "keys.connect(fn, { decrypt: true })").read("decryptionKeys", parseKeys);
+}
+
+export function metricsServiceOf({ env = process.env, name }: D1CardCipherOptions): string | undefined {
+  return metricsService(env, cardVariableNames(name).metrics);
 }

@@ -25,5 +25,6 @@ export function loginVariableNames(connectionName?: string) {
     signingKey: `D1_LOGIN_KEYS${suffix}`,
     lifeSeconds: `D1_LOGIN_LIFE_SECONDS${suffix}`,
     requireBinding: `D1_LOGIN_REQUIRE_BINDING${suffix}`,
+    metrics: `D1_LOGIN_METRICS${suffix}`,
   };
 }

@@ -1,4 +1,4 @@
-/** Metrics have this namespace, and the broker function's name as their `service` dimension. */
+/** Metrics have this namespace. Their `service` dimension names the broker, the card keys or the login keys. */
 export const METRIC_NAMESPACE = "D1TokenBroker";
 
 /** Every metric that the broker or a caller publishes, with its unit. The construct's alarms use the same list. */
@@ -19,9 +19,24 @@ export const METRIC_UNITS = {
   Calls: "Count",
   CallFailures: "Count",
   CallLatency: "Milliseconds",
+  CallRejections: "Count",
+  ProxyRejections: "Count",
+  Decryptions: "Count",
+  DecryptionFailures: "Count",
+  Mints: "Count",
+  MintFailures: "Count",
 } as const;
 
 export type MetricName = keyof typeof METRIC_UNITS;
+
+/** The two metrics that count an operation and its failures. */
+export interface OperationMetrics {
+  readonly total: MetricName;
+  readonly failures: MetricName;
+}
+
+export const DECRYPTION_METRICS: OperationMetrics = { total: "Decryptions", failures: "DecryptionFailures" };
+export const MINT_METRICS: OperationMetrics = { total: "Mints", failures: "MintFailures" };
 
 /** With fewer days left than this, the certificate's alarm fires and a diagnosis warns. */
 export const CERTIFICATE_WARNING_DAYS = 30;

@@ -61,6 +61,7 @@ export const checkKeyArn = matching(
 );
 export const checkSecretId = matching(/^[\w/+=.@:!-]{1,2048}$/, "the name or full ARN of the secret");
 export const checkFunctionName = matching(/^[\w.:$-]{1,256}$/, "the name or ARN of the broker function");
+const checkMetricsService = matching(/^[\x20-\x7e]{1,1024}$/, "the metrics' service dimension, in ASCII");
 const checkTableName = matching(/^[\w.:/-]{3,1024}$/, "the name of a DynamoDB table");
 
 export function checkEnvironment(name: string, value: unknown): D1Environment {
@@ -172,10 +173,19 @@ export function settingsReader<Option extends string>(
   return { variables, given, read };
 }
 
+/** The `service` dimension that a variable such as `D1_CARD_METRICS` holds, or `undefined` if metrics are off. */
+export function metricsService(variables: Variables, name: string): string | undefined {
+  return variables[name] ? checkMetricsService(name, variables[name]) : undefined;
+}
+
 /** The names of `D1CardCipher`'s variables. */
 export function cardVariableNames(connectionName?: string) {
   const suffix = variableSuffix(connectionName);
-  return { encryptionKey: `D1_ENCRYPTION_KEY${suffix}`, decryptionKeys: `D1_DECRYPTION_KEYS${suffix}` };
+  return {
+    encryptionKey: `D1_ENCRYPTION_KEY${suffix}`,
+    decryptionKeys: `D1_DECRYPTION_KEYS${suffix}`,
+    metrics: `D1_CARD_METRICS${suffix}`,
+  };
 }
 
 /** The names of `D1Client`'s variables. */

@@ -21,5 +21,9 @@ export function writeLines(lines: string): void {
     ? `${JSON.stringify({ time: new Date(), message: "log lines dropped", count: droppedLines })}\n`
     : "";
   droppedLines = 0;
-  process.stdout.write(notice + lines, ignoreError);
+  try {
+    process.stdout.write(notice + lines, ignoreError);
+  } catch {
+    // A logging library may have replaced `write` with a function that throws.
+  }
 }

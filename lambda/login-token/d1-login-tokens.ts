@@ -3,6 +3,8 @@ import { type KeyOperation, signWith } from "../core/aws/kms.js";
 import { kmsFailure } from "../core/aws/kms-failure.js";
 import { callKms } from "../core/aws/kms-retry.js";
 import { bindMethods } from "../core/bind-methods.js";
+import { counted, type OperationCounter, operationCounter } from "../core/metric-lines.js";
+import { MINT_METRICS } from "../core/metric-names.js";
 import { signJwt } from "../core/signing/jwt.js";
 import { type LoginRequest, readLoginRequest } from "./login-claims.js";
 import { type D1LoginTokensOptions, type LoginSettings, loginSettings } from "./options.js";
@@ -20,19 +22,22 @@ export interface LoginToken {
   readonly expiresAt: string;
 }
 
-const IF_DENIED = "Only a role that was given login.connect(fn) or login.grantMint(role) in CDK may sign with it.";
+export const IF_SIGN_DENIED =
+  "Only a role that was given login.connect(fn) or login.grantMint(role) in CDK may sign with it.";
 
 /** Signs login tokens for Thales's mobile SDK with a key in KMS. Whoever can call `mint` can log in as any cardholder. */
 export class D1LoginTokens {
   readonly #settings: LoginSettings;
   readonly #sign: KeyOperation;
   readonly #now: () => number;
+  readonly #countMint?: OperationCounter;
 
   /** @throws D1BrokerError if a setting is missing or wrong. */
   constructor(options: D1LoginTokensOptions = {}) {
     this.#settings = loginSettings(options);
     this.#sign = signWith(options.kms);
     this.#now = options.now ?? (() => Date.now());
+    this.#countMint = operationCounter(MINT_METRICS, this.#settings.metricsService);
     bindMethods(this, ["mint"]);
   }
 
@@ -41,13 +46,17 @@ export class D1LoginTokens {
    * @throws D1BrokerError, or the signal's reason.
    */
   async mint(request: LoginRequest, { signal }: MintOptions = {}): Promise<LoginToken> {
+    return counted(this.#countMint, this.#signToken(request, signal));
+  }
+
+  async #signToken(request: LoginRequest, signal: AbortSignal | undefined): Promise<LoginToken> {
     const { issuerId: iss, audience: aud, signingKey, lifeSeconds, timeoutMs } = this.#settings;
     const iat = Math.floor(this.#now() / 1000);
     const exp = iat + lifeSeconds;
     const claims = { iss, aud, ...readLoginRequest(request, this.#settings), jti: randomUUID(), iat, exp };
 
     const { kid, keyArn } = signingKey;
-    const toBrokerError = (error: unknown) => kmsFailure("kms", keyArn, error, IF_DENIED);
+    const toBrokerError = (error: unknown) => kmsFailure("kms", keyArn, error, IF_SIGN_DENIED);
     const token = await signJwt(kid, claims, (digest) =>
       callKms({ keyArn, timeoutMs, signal, stage: "sign", toBrokerError }, (limited) =>
         this.#sign(keyArn, digest, limited),

@@ -11,6 +11,7 @@ import {
   checkIssuerId,
   checkTimeout,
   type KeySetting,
+  metricsService,
   parseKeys,
   settingsReader,
   type Variables,
@@ -68,7 +69,8 @@ function firstKey(name: string, value: unknown): KeySetting {
 }
 
 export function loginSettings(options: D1LoginTokensOptions) {
-  const { read } = settingsReader(options, loginVariableNames(options.name), "login.connect(fn)");
+  const names = loginVariableNames(options.name);
+  const { read, variables } = settingsReader(options, names, "login.connect(fn)");
   return {
     issuerId: read("issuerId", checkIssuerId),
     audience: read("audience", checkAudience),
@@ -77,5 +79,6 @@ export function loginSettings(options: D1LoginTokensOptions) {
     lifeSeconds: read<number>("lifeSeconds", checkLifeSeconds, LOGIN_LIFE_SECONDS.default),
     requireBinding: read("requireBinding", checkFlag, false),
     timeoutMs: checkTimeout("timeoutMs", options.timeoutMs ?? 5000),
+    metricsService: metricsService(variables, names.metrics),
   };
 }

@@ -20,7 +20,7 @@ export class HttpError extends D1BrokerError {
 }
 
 /** HTTP libraries repeat a request after 408, 429 and 503, and never after 502 or 504. */
-function statusOf(error: D1BrokerError, wasSent: boolean): number {
+export function statusOf(error: D1BrokerError, wasSent: boolean): number {
   if (wasSent) return error.code === "TIMEOUT" ? 504 : 502;
   if (error instanceof HttpError) return error.status;
   return CLIENT_ERRORS.includes(error.code) ? 400 : 503;

@@ -7,6 +7,8 @@ import type { ProxyResponse } from "./messages.js";
 
 export interface LogEntry extends Partial<D1CallReport> {
   readonly route?: string;
+  readonly d1Status?: number;
+  readonly reason?: string;
   readonly awsRequestId?: string;
 }
 
@@ -33,8 +35,10 @@ export class ProxyCall {
     this.#correlationId ??= randomUUID();
     const response = errorResponse(error, this.progress.sends > 0, this.#correlationId);
     const d1Status = error.stage === "api" ? error.upstreamStatus : undefined;
-    // The reason for a caller's mistake may name a part of its request.
-    this.#failure = { code: error.code, reason: response.status >= 500 ? error.reason : undefined, d1Status };
+    // The reason for a caller's mistake may name a part of its request. A JWE that cannot be decrypted is usually no
+    // such mistake: Thales has encrypted it to another key.
+    const isReasonLogged = response.status >= 500 || error.stage === "decrypt";
+    this.#failure = { code: error.code, reason: isReasonLogged ? error.reason : undefined, d1Status };
     return response;
   }
 

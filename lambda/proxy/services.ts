@@ -8,6 +8,7 @@ import { isAwsViaProxy } from "../core/network/proxy-agent.js";
 import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
 import { invalidSetting, type Variables } from "../core/settings.js";
 import { D1LoginTokens } from "../login-token/index.js";
+import { checkMetricsSettings } from "./metrics.js";
 
 export type Services = ReturnType<typeof createServices>;
 
@@ -19,8 +20,11 @@ export function notConfigured(route: RouteName): never {
 }
 
 /** Creates what the routes use. A part with none of its variables is left out. Any wrong setting throws now. */
-export function createServices(env: Variables) {
-  isAwsViaProxy(env);
+export function createServices(given: Variables) {
+  isAwsViaProxy(given);
+  checkMetricsSettings(given);
+  // The proxy writes the metrics, so the classes must not.
+  const env: Variables = { ...given, D1_METRICS: "", D1_CARD_METRICS: "", D1_LOGIN_METRICS: "" };
   const hasClient = env.D1_BROKER_FUNCTION || env.D1_MTLS_SECRET_ID;
   const hasLogin = Object.values(loginVariableNames()).some((name) => env[name]);
   const timeouts = { requestTimeoutMs: MAX_PROXY_CALL_MS, callTimeoutMs: DEFAULT_PROXY_CALL_MS };

@@ -70,6 +70,7 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
     storageKey: optional("storageKeyArn", (name, arn) => Key.fromKeyArn(stack, "StorageKey", checkKeyArn(name, arn))),
     ...vpcProps(stack, settings),
   };
+  const alarmTopic = optional("alarmTopicArn", (_, arn) => Topic.fromTopicArn(stack, "AlarmTopic", arn));
   const broker = new D1TokenBroker(stack, "Broker", {
     issuerId,
     environment,
@@ -82,7 +83,7 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
     provisionedConcurrency: settings.wholeNumber("provisionedConcurrency"),
     sharedCache: settings.flag("sharedCache"),
     dashboard: settings.flag("dashboard"),
-    alarmTopic: optional("alarmTopicArn", (_, arn) => Topic.fromTopicArn(stack, "AlarmTopic", arn)),
+    alarmTopic,
     ...shared,
   });
   const metrics = settings.flag("metrics");
@@ -93,8 +94,8 @@ export function createAppStack(app: App, files: readonly ContextFile[] = [], pro
   const proxyFor = addProxyFunction(stack, settings, shared);
   const proxy = proxyFor("d1");
   if (proxy) broker.connect(proxy, { metrics });
-  addCardKeys(stack, settings, proxyFor);
-  addLoginKeys(stack, settings, issuerId, proxyFor);
+  addCardKeys(stack, settings, { proxyFor, metrics, alarmTopic });
+  addLoginKeys(stack, settings, issuerId, { proxyFor, metrics, alarmTopic });
   if (settings.flag("example")) addExample(stack, broker, metrics);
   addRegionRule(stack, settings);
   checkSettings(stack, settings, files);

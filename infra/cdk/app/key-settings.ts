@@ -1,4 +1,5 @@
 import { Duration, type Stack } from "aws-cdk-lib";
+import type { ITopic } from "aws-cdk-lib/aws-sns";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
 import { invalidSetting, matching } from "../../../lambda/core/settings.js";
@@ -10,6 +11,13 @@ import { readBytes } from "./json-file.js";
 import type { ProxyFor } from "./proxy-settings.js";
 import type { Settings } from "./settings.js";
 
+/** What the card keys and the login keys take from the rest of the stack. */
+interface KeyConnections {
+  readonly proxyFor: ProxyFor;
+  readonly metrics: boolean;
+  readonly alarmTopic: ITopic | undefined;
+}
+
 const checkRoleArn = matching(/^arn:[a-z-]+:iam::\d{12}:role\/[\w+=,.@/-]+$/, "the ARN of an IAM role");
 
 const notSet = (route: string, setting: string) =>
@@ -20,7 +28,7 @@ const notSet = (route: string, setting: string) =>
 
 export const keyList = (ids: readonly string[] | undefined) => ids?.map((id) => ({ id }));
 
-export function addCardKeys(stack: Stack, app: Settings, proxyFor: ProxyFor): void {
+export function addCardKeys(stack: Stack, app: Settings, { proxyFor, metrics, alarmTopic }: KeyConnections): void {
   const settings = app.group("cardKeys", ["thalesKeyFile", "thalesKid", "decryptionKeys", "multiRegionKeys"]);
   if (!settings && proxyFor("decrypt")) throw notSet("decrypt", "cardKeys");
   if (proxyFor("encrypt") && !settings?.text("thalesKeyFile")) throw notSet("encrypt", "cardKeys.thalesKeyFile");
@@ -38,17 +46,23 @@ export function addCardKeys(stack: Stack, app: Settings, proxyFor: ProxyFor): vo
   const keys = new D1CardKeys(stack, "CardKeys", {
     encryptionKey: file === undefined ? undefined : { kid, publicKey: decodeText(readBytes(file)) },
     decryptionKeys: ids.map((id) => ({ id, multiRegion: multiRegion.includes(id) })),
+    alarmTopic,
   });
   const decrypt = keys.decryptionKeys.length > 0;
   const proxy = proxyFor("decrypt") ?? proxyFor("encrypt");
-  if (proxy) keys.connect(proxy, { decrypt: Boolean(proxyFor("decrypt")) });
+  if (proxy) keys.connect(proxy, { decrypt: Boolean(proxyFor("decrypt")), metrics });
   addCallerOutputs(stack, "Card", {
-    variables: keys.variables({ decrypt }),
+    variables: keys.variables({ decrypt, metrics }),
     grant: decrypt ? (role) => keys.grantDecrypt(role) : undefined,
   });
 }
 
-export function addLoginKeys(stack: Stack, app: Settings, issuerId: string, proxyFor: ProxyFor): void {
+export function addLoginKeys(
+  stack: Stack,
+  app: Settings,
+  issuerId: string,
+  { proxyFor, metrics, alarmTopic }: KeyConnections,
+): void {
   const fields = ["audience", "scope", "roleArns", "issuerId", "signingKeys", "lifeSeconds", "requireBinding"];
   const settings = app.group("loginKeys", fields);
   const proxy = proxyFor("login-token");
@@ -63,11 +77,16 @@ export function addLoginKeys(stack: Stack, app: Settings, issuerId: string, prox
     tokenLife:
       lifeSeconds === undefined ? undefined : Duration.seconds(checkLifeSeconds("loginKeys.lifeSeconds", lifeSeconds)),
     requireBinding: settings.flag("requireBinding"),
+    alarmTopic,
   });
-  if (proxy) keys.connect(proxy);
+  if (proxy) keys.connect(proxy, { metrics });
   if (proxy && !settings.list("roleArns")?.length) return;
   const roleArns = settings
     .requiredList("roleArns", "List the roles that mint: the key denies all others.")
     .map((arn) => checkRoleArn("loginKeys.roleArns", arn));
-  addCallerOutputs(stack, "Login", { variables: keys.variables(), grant: (role) => keys.grantMint(role), roleArns });
+  addCallerOutputs(stack, "Login", {
+    variables: keys.variables({ metrics }),
+    grant: (role) => keys.grantMint(role),
+    roleArns,
+  });
 }

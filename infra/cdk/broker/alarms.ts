@@ -1,21 +1,20 @@
 import { Aws, CfnOutput, Duration } from "aws-cdk-lib";
 import {
   Alarm,
-  type AlarmBase,
   AlarmRule,
   AlarmState,
   ComparisonOperator,
   CompositeAlarm,
-  MathExpression,
   TreatMissingData,
 } from "aws-cdk-lib/aws-cloudwatch";
-import { SnsAction } from "aws-cdk-lib/aws-cloudwatch-actions";
 import type { IFunction } from "aws-cdk-lib/aws-lambda";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
 import { CERTIFICATE_WARNING_DAYS } from "../../../lambda/core/metric-names.js";
-import { grantAlarmTopic } from "./alarm-topic.js";
+import { addTopicActions, grantAlarmTopic } from "../shared/alarm-topic.js";
+import { RUNBOOK } from "../shared/rate-alarm.js";
 import { brokerMetric } from "./metrics.js";
+import type { D1TokenBrokerProps } from "./props.js";
 
 /** The broker's alarms. */
 export interface D1TokenBrokerAlarms {
@@ -29,18 +28,33 @@ export interface D1TokenBrokerAlarms {
   readonly tokensRejected: Alarm;
   /** The broker is getting tokens with a certificate other than the secret's current one. */
   readonly identityFallback: Alarm;
+  /** The broker keeps failing to use its table. It exists only with `sharedCache`. */
+  readonly sharedCacheFailing?: Alarm;
   /** A tenth of the calls to D1 fail. It exists once a caller is connected with `metrics: true`. */
   readonly callsFailing?: Alarm;
+  /** Nearly every call gets a 4xx. It exists once a caller is connected with `metrics: true`. */
+  readonly callsRejected?: Alarm;
 }
 
-const RUNBOOK = "See docs/operations.md in the d1-token-broker package.";
 const SCHEDULE_SILENT = `The D1 token's refresh schedule is not reaching the broker. ${RUNBOOK}`;
+
+function createSharedCacheAlarm(scope: Construct, broker: IFunction): Alarm {
+  return new Alarm(scope, "SharedCacheFailing", {
+    alarmDescription: `The D1 token broker cannot use its table. Calls continue, but a broker that starts during an outage of D1 has no token. ${RUNBOOK}`,
+    metric: brokerMetric(broker, "SharedCacheFailures", { period: Duration.minutes(5) }),
+    threshold: 1,
+    // A quiet broker uses the table only to renew, which can be 13 minutes apart. Three renewals fit into 40 minutes.
+    evaluationPeriods: 8,
+    datapointsToAlarm: 3,
+    treatMissingData: TreatMissingData.NOT_BREACHING,
+  });
+}
 
 export function createAlarms(
   scope: Construct,
   broker: IFunction,
   interval: Duration,
-  topic?: ITopic,
+  { alarmTopic, sharedCache }: D1TokenBrokerProps,
 ): D1TokenBrokerAlarms {
   const alarms = {
     renewalsFailing: new Alarm(scope, "RenewalsFailing", {
@@ -83,34 +97,10 @@ export function createAlarms(
       evaluationPeriods: 1,
       treatMissingData: TreatMissingData.NOT_BREACHING,
     }),
+    ...(sharedCache && { sharedCacheFailing: createSharedCacheAlarm(scope, broker) }),
   };
-  if (topic) addNotifications(scope, alarms, interval, topic);
+  if (alarmTopic) addNotifications(scope, alarms, interval, alarmTopic);
   return alarms;
-}
-
-/** Fewer failures than this raise no alarm, however few calls there are. */
-const MIN_FAILED_CALLS = 3;
-
-export function createCallsAlarm(scope: Construct, broker: IFunction, topic?: ITopic): Alarm {
-  const alarm = new Alarm(scope, "CallsFailing", {
-    alarmDescription: `Calls to D1 are failing, with an error or a 5xx status. ${RUNBOOK}`,
-    metric: new MathExpression({
-      label: "Calls that fail, %",
-      expression: `IF(failures >= ${MIN_FAILED_CALLS}, 100 * failures / calls, 0)`,
-      usingMetrics: { failures: brokerMetric(broker, "CallFailures"), calls: brokerMetric(broker, "Calls") },
-      period: Duration.minutes(5),
-    }),
-    threshold: 10,
-    evaluationPeriods: 1,
-    treatMissingData: TreatMissingData.NOT_BREACHING,
-  });
-  if (topic) addTopicActions(alarm, topic);
-  return alarm;
-}
-
-function addTopicActions(alarm: AlarmBase, topic: ITopic): void {
-  alarm.addAlarmAction(new SnsAction(topic));
-  alarm.addOkAction(new SnsAction(topic));
 }
 
 function addNotifications(

@@ -5,6 +5,7 @@ import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import type { ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
 import { clientVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
+import { warnOfLostMetrics } from "../shared/caller-metrics.js";
 import { brokerRoles, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { createFunctionRole } from "../shared/function-role.js";
 import { addKeyOutputs, keysVariable } from "../shared/kms-key.js";
@@ -13,10 +14,10 @@ import { acknowledgePci } from "../shared/pci-findings.js";
 import { createServiceFunction } from "../shared/service-function.js";
 import type { SigningKey } from "../shared/signing-keys.js";
 import { knownToDiffer } from "../shared/synth-checks.js";
-import { createAlarms, createCallsAlarm, type D1TokenBrokerAlarms } from "./alarms.js";
-import { warnOfLostMetrics } from "./caller-metrics.js";
+import { createAlarms, type D1TokenBrokerAlarms } from "./alarms.js";
+import { createCallAlarms } from "./call-alarms.js";
 import { checkProps } from "./check-props.js";
-import { addCallsRow, createDashboard } from "./dashboard.js";
+import { addCallWidgets, createDashboard } from "./dashboard.js";
 import { InvokeTarget } from "./invoke-target.js";
 import { brokerMetric, byCode, type FailureMetricOptions } from "./metrics.js";
 import { createEmptySecret } from "./mtls-secret.js";
@@ -79,7 +80,7 @@ export class D1TokenBroker extends Construct {
 
     const interval = props.refreshInterval ?? Duration.minutes(2);
     createRefreshSchedule(this, this.#target, interval);
-    this.alarms = createAlarms(this, this.function, interval, props.alarmTopic);
+    this.alarms = createAlarms(this, this.function, interval, props);
     if (props.dashboard) this.#dashboard = createDashboard(this, this.function, this.alarms);
 
     new CfnOutput(this, "FunctionName", { value: this.#target.name, description: "For --function" });
@@ -117,13 +118,13 @@ export class D1TokenBroker extends Construct {
     const { construct, grantee, setVariables } = resolveCaller(caller, "grantCalls", options.name);
     this.grantCalls(grantee);
     setVariables(this.#variablesFor(construct, options), this, "D1Client");
-    if (options.metrics) warnOfLostMetrics(this, construct);
+    if (options.metrics) warnOfLostMetrics(this, construct, "CallsFailing");
   }
 
   #variablesFor(caller: Construct, { name, metrics }: ConnectOptions): Record<string, string> {
     const names = clientVariableNames(name);
     const { environment, baseUrl } = this.#props;
-    if (metrics) this.#addCallsAlarm();
+    if (metrics) this.#addCallAlarms();
     return {
       [names.functionName]: this.#target.arn,
       [names.secretId]: secretIdFor(this.secret, caller),
@@ -133,11 +134,11 @@ export class D1TokenBroker extends Construct {
     };
   }
 
-  #addCallsAlarm(): void {
+  #addCallAlarms(): void {
     if (this.alarms.callsFailing) return;
-    const callsFailing = createCallsAlarm(this, this.function, this.#props.alarmTopic);
-    Object.assign(this.alarms, { callsFailing });
-    if (this.#dashboard) addCallsRow(this.#dashboard, this.function, callsFailing);
+    const alarms = createCallAlarms(this, this.function, this.#props.alarmTopic);
+    Object.assign(this.alarms, alarms);
+    if (this.#dashboard) addCallWidgets(this.#dashboard, this.function, alarms);
   }
 
   /** Calls to D1 by the callers that are connected with `metrics: true`. */
@@ -148,6 +149,16 @@ export class D1TokenBroker extends Construct {
   /** Calls to D1 that threw, or that D1 answered with a 5xx status. */
   metricCallFailures(options?: MetricOptions): Metric {
     return brokerMetric(this.function, "CallFailures", options);
+  }
+
+  /** Calls that D1, or a gateway before it, answered with a 4xx status or a redirect. */
+  metricCallRejections(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "CallRejections", options);
+  }
+
+  /** Requests that a proxy itself answered with a 4xx status, such as for a route that is not allowed. */
+  metricProxyRejections(options?: MetricOptions): Metric {
+    return brokerMetric(this.function, "ProxyRejections", options);
   }
 
   /** How long calls to D1 took, in milliseconds; p99 by default. */

@@ -1,15 +1,10 @@
-import {
-  type Alarm,
-  AlarmStatusWidget,
-  AlarmWidget,
-  Dashboard,
-  GraphWidget,
-  MathExpression,
-} from "aws-cdk-lib/aws-cloudwatch";
+import { AlarmStatusWidget, AlarmWidget, Dashboard, GraphWidget, MathExpression } from "aws-cdk-lib/aws-cloudwatch";
 import type { IFunction } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
 import { METRIC_NAMESPACE, type MetricName } from "../../../lambda/core/metric-names.js";
+import { registerDashboard } from "../shared/stack-dashboards.js";
 import type { D1TokenBrokerAlarms } from "./alarms.js";
+import type { CallAlarms } from "./call-alarms.js";
 import { brokerMetric } from "./metrics.js";
 
 function graphFactory(broker: IFunction) {
@@ -17,11 +12,12 @@ function graphFactory(broker: IFunction) {
     new GraphWidget({ title, width: 8, left: names.map((name) => brokerMetric(broker, name)) });
 }
 
-export function addCallsRow(dashboard: Dashboard, broker: IFunction, alarm: Alarm): void {
+export function addCallWidgets(dashboard: Dashboard, broker: IFunction, alarms: CallAlarms): void {
   const graph = graphFactory(broker);
   dashboard.addWidgets(
-    graph("Calls to D1", "Calls", "CallFailures"),
-    new AlarmWidget({ title: "Calls that fail, %", width: 8, alarm }),
+    graph("Calls to D1", "Calls", "CallFailures", "CallRejections", "ProxyRejections"),
+    new AlarmWidget({ title: "Calls that fail, %", width: 8, alarm: alarms.callsFailing }),
+    new AlarmWidget({ title: "Calls that are rejected, %", width: 8, alarm: alarms.callsRejected }),
     graph("Call latency", "CallLatency"),
   );
 }
@@ -29,7 +25,7 @@ export function addCallsRow(dashboard: Dashboard, broker: IFunction, alarm: Alar
 export function createDashboard(scope: Construct, broker: IFunction, alarms: D1TokenBrokerAlarms): Dashboard {
   const graph = graphFactory(broker);
   const byCode = `SEARCH('{${METRIC_NAMESPACE},code,service} service="${broker.functionName}"', 'Sum')`;
-  return new Dashboard(scope, "Dashboard", {
+  const dashboard = new Dashboard(scope, "Dashboard", {
     widgets: [
       [new AlarmStatusWidget({ alarms: Object.values(alarms), width: 24, height: 2 })],
       [
@@ -48,4 +44,11 @@ export function createDashboard(scope: Construct, broker: IFunction, alarms: D1T
       ],
     ],
   });
+  if (alarms.sharedCacheFailing) {
+    dashboard.addWidgets(
+      new AlarmWidget({ title: "Shared cache failures", width: 8, alarm: alarms.sharedCacheFailing }),
+    );
+  }
+  registerDashboard(dashboard);
+  return dashboard;
 }

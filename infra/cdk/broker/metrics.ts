@@ -1,7 +1,8 @@
-import { Metric, type MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
+import type { Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import type { IFunction } from "aws-cdk-lib/aws-lambda";
 import type { D1ErrorCode } from "../../../lambda/core/errors.js";
-import { METRIC_NAMESPACE, type MetricName } from "../../../lambda/core/metric-names.js";
+import type { MetricName } from "../../../lambda/core/metric-names.js";
+import { serviceMetrics } from "../shared/service-metrics.js";
 
 /** Options of the failure metrics. */
 export interface FailureMetricOptions extends MetricOptions {
@@ -16,19 +17,6 @@ export function byCode({ code, ...options }: FailureMetricOptions = {}): MetricO
   return code ? { ...options, dimensionsMap: { ...options.dimensionsMap, code } } : options;
 }
 
-const STATISTICS: Partial<Record<MetricName, string>> = {
-  ExchangeLatency: "p99",
-  CallLatency: "p99",
-  TokenSecondsLeft: "Minimum",
-  CertificateDaysLeft: "Minimum",
-};
-
 export function brokerMetric(broker: IFunction, metricName: MetricName, options?: MetricOptions): Metric {
-  return new Metric({
-    namespace: METRIC_NAMESPACE,
-    metricName,
-    statistic: STATISTICS[metricName] ?? "Sum",
-    ...options,
-    dimensionsMap: { service: broker.functionName, ...options?.dimensionsMap },
-  }).attachTo(broker);
+  return serviceMetrics(broker, broker.functionName)(metricName, options);
 }

@@ -110,7 +110,7 @@ export interface ConnectOptions {
    */
   readonly name?: string | undefined;
   /**
-   * Makes the caller publish its calls, failures and latency, and adds an alarm and a dashboard row for them.
+   * Makes the caller publish metrics of its calls, and adds the alarms CallsFailing and CallsRejected.
    * @default false
    */
   readonly metrics?: boolean | undefined;

@@ -1,9 +1,14 @@
 import { Stack } from "aws-cdk-lib";
+import type { Alarm, Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
 import { type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
+import type { ITopic } from "aws-cdk-lib/aws-sns";
 import { Construct } from "constructs";
+import { DECRYPTION_METRICS } from "../../../lambda/core/metric-names.js";
 import { cardVariableNames, invalidSetting } from "../../../lambda/core/settings.js";
+import { warnOfLostMetrics } from "../shared/caller-metrics.js";
 import { assertNotBroker, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
+import { KeyMonitoring } from "../shared/key-monitoring.js";
 import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
 import { type EncryptionKeyProps, readThalesKey } from "./thales-key.js";
 
@@ -45,6 +50,11 @@ export interface D1CardKeysProps {
    * @default false
    */
   readonly multiRegion?: boolean | undefined;
+  /**
+   * Notified when the alarm DecryptionsFailing fires and when it clears. The alarm needs a caller with `metrics: true`.
+   * @default the alarm has no action
+   */
+  readonly alarmTopic?: ITopic | undefined;
 }
 
 /** Options of `D1CardKeys.connect`. */
@@ -59,6 +69,11 @@ export interface CardConnectOptions {
    * @default the function's unnamed set
    */
   readonly name?: string | undefined;
+  /**
+   * With `decrypt`, makes the caller publish metrics of its decryptions, and adds the alarm DecryptionsFailing.
+   * @default false
+   */
+  readonly metrics?: boolean | undefined;
 }
 
 /** A key that card data is decrypted with. */
@@ -74,6 +89,10 @@ const NOT_FOR_BROKERS = "card data never passes through the broker";
 /** The keys for D1's encrypted card fields. It needs no broker. */
 export class D1CardKeys extends Construct {
   readonly decryptionKeys: readonly DecryptionKey[];
+  /** The alarm exists once a caller that decrypts is connected with `metrics: true`. */
+  readonly alarms: { decryptionsFailing?: Alarm } = {};
+  readonly #monitoring = new KeyMonitoring(this, DECRYPTION_METRICS);
+  readonly #alarmTopic?: ITopic;
   readonly #encryptionKey?: { readonly kid: string; readonly publicKey: string };
 
   constructor(scope: Construct, id: string, props: D1CardKeysProps = {}) {
@@ -82,6 +101,7 @@ export class D1CardKeys extends Construct {
     if (decryptionKeys.length) checkKeyList(this, "decryptionKeys", decryptionKeys, KeyUsage.KEY_AGREEMENT);
     else if (!encryptionKey)
       throw invalidSetting("There is no key at all.", "Set encryptionKey, decryptionKeys or both.");
+    this.#alarmTopic = props.alarmTopic;
     this.#encryptionKey = encryptionKey && readThalesKey(encryptionKey);
     this.decryptionKeys = decryptionKeys.map((entry) => {
       if (entry.key && entry.multiRegion !== undefined) {
@@ -106,22 +126,39 @@ export class D1CardKeys extends Construct {
   }
 
   /** The variables that `connect` sets, for a caller that it cannot set them on. */
-  variables({ decrypt = false, name }: CardConnectOptions = {}): Record<string, string> {
+  variables({ decrypt = false, name, metrics }: CardConnectOptions = {}): Record<string, string> {
     this.#requireKeys(decrypt);
     const names = cardVariableNames(name);
+    const hasMetrics = decrypt && metrics;
+    if (hasMetrics) {
+      const description = "Card data from D1 cannot be decrypted.";
+      this.alarms.decryptionsFailing ??= this.#monitoring.createAlarm(description, this.#alarmTopic);
+    }
     // A caller may get its encryption key from one construct and its decryption keys from another.
     return {
       ...(this.#encryptionKey && { [names.encryptionKey]: Stack.of(this).toJsonString(this.#encryptionKey) }),
       ...(decrypt && { [names.decryptionKeys]: keysVariable(this, this.decryptionKeys) }),
+      ...(hasMetrics && { [names.metrics]: this.#monitoring.service }),
     };
   }
 
   /** Lets a function, a container or a proxy use card fields. Without `decrypt` it is granted nothing. */
   connect(caller: D1Caller, options: CardConnectOptions = {}): void {
-    const { grantee, setVariables } = resolveCaller(caller, "grantDecrypt", options.name);
+    const { construct, grantee, setVariables } = resolveCaller(caller, "grantDecrypt", options.name);
     assertNotBroker(grantee, this, NOT_FOR_BROKERS);
     setVariables(this.variables(options), this, "D1CardCipher");
     if (options.decrypt) this.grantDecrypt(grantee);
+    if (options.decrypt && options.metrics) warnOfLostMetrics(this, construct, this.#monitoring.alarmId);
+  }
+
+  /** Decryptions by the callers that are connected with `metrics: true`. */
+  metricDecryptions(options?: MetricOptions): Metric {
+    return this.#monitoring.metric("Decryptions", options);
+  }
+
+  /** Decryptions that failed, for any reason. */
+  metricDecryptionFailures(options?: MetricOptions): Metric {
+    return this.#monitoring.metric("DecryptionFailures", options);
   }
 
   #requireKeys(decrypt: boolean): void {

@@ -1,6 +1,8 @@
 import { type Duration, Lazy, Stack, Tokenization } from "aws-cdk-lib";
+import type { Alarm, Metric, MetricOptions } from "aws-cdk-lib/aws-cloudwatch";
 import { AccountPrincipal, AccountRootPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-cdk-lib/aws-iam";
 import { type CfnKey, type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
+import type { ITopic } from "aws-cdk-lib/aws-sns";
 import { Construct } from "constructs";
 import {
   checkAudience,
@@ -8,9 +10,12 @@ import {
   checkScope,
   loginVariableNames,
 } from "../../../lambda/core/login-settings.js";
+import { MINT_METRICS } from "../../../lambda/core/metric-names.js";
 import { checkIssuerId } from "../../../lambda/core/settings.js";
+import { warnOfLostMetrics } from "../shared/caller-metrics.js";
 import { assertNotBroker, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { denyOthers } from "../shared/deny-others.js";
+import { KeyMonitoring } from "../shared/key-monitoring.js";
 import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
 import { registerKeyUse, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
 import { isUnresolved, knownToDiffer, warn } from "../shared/synth-checks.js";
@@ -37,6 +42,11 @@ export interface D1LoginKeysProps {
    * @default false
    */
   readonly requireBinding?: boolean | undefined;
+  /**
+   * Notified when the alarm MintsFailing fires and when it clears. The alarm needs a caller with `metrics: true`.
+   * @default the alarm has no action
+   */
+  readonly alarmTopic?: ITopic | undefined;
 }
 
 /** Options of `D1LoginKeys.connect`. */
@@ -46,6 +56,11 @@ export interface LoginConnectOptions {
    * @default the function's unnamed set
    */
   readonly name?: string | undefined;
+  /**
+   * Makes the caller publish metrics of the tokens that it mints, and adds the alarm MintsFailing.
+   * @default false
+   */
+  readonly metrics?: boolean | undefined;
 }
 
 function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps): void {
@@ -59,6 +74,9 @@ function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps):
 export class D1LoginKeys extends Construct {
   /** The keys. The first one signs. */
   readonly signingKeys: readonly SigningKey[];
+  /** The alarm exists once a caller is connected with `metrics: true`. */
+  readonly alarms: { mintsFailing?: Alarm } = {};
+  readonly #monitoring = new KeyMonitoring(this, MINT_METRICS);
   readonly #props: D1LoginKeysProps;
   readonly #signerArns = new Set<string>();
   /** The keys whose policies this stack defines. */
@@ -96,9 +114,13 @@ export class D1LoginKeys extends Construct {
   }
 
   /** The variables that `connect` sets, for a caller that it cannot set them on. */
-  variables({ name }: LoginConnectOptions = {}): Record<string, string> {
+  variables({ name, metrics }: LoginConnectOptions = {}): Record<string, string> {
     const names = loginVariableNames(name);
-    const { issuerId, audience, scope, tokenLife, requireBinding } = this.#props;
+    const { issuerId, audience, scope, tokenLife, requireBinding, alarmTopic } = this.#props;
+    if (metrics) {
+      const description = "Login tokens for Thales's mobile SDK cannot be signed.";
+      this.alarms.mintsFailing ??= this.#monitoring.createAlarm(description, alarmTopic);
+    }
     return {
       [names.issuerId]: issuerId,
       [names.audience]: audience,
@@ -106,14 +128,26 @@ export class D1LoginKeys extends Construct {
       [names.signingKey]: keysVariable(this, this.signingKeys),
       ...(tokenLife && { [names.lifeSeconds]: Tokenization.stringifyNumber(tokenLife.toSeconds()) }),
       ...(requireBinding && { [names.requireBinding]: "true" }),
+      ...(metrics && { [names.metrics]: this.#monitoring.service }),
     };
   }
 
   /** Lets a function, a container or a proxy mint login tokens: it gets `grantMint` and the `variables`. */
   connect(caller: D1Caller, options: LoginConnectOptions = {}): void {
-    const { grantee, setVariables } = resolveCaller(caller, "grantMint", options.name);
+    const { construct, grantee, setVariables } = resolveCaller(caller, "grantMint", options.name);
     this.grantMint(grantee);
     setVariables(this.variables(options), this, "D1LoginTokens");
+    if (options.metrics) warnOfLostMetrics(this, construct, this.#monitoring.alarmId);
+  }
+
+  /** Requests for a login token by the callers that are connected with `metrics: true`. */
+  metricMints(options?: MetricOptions): Metric {
+    return this.#monitoring.metric("Mints", options);
+  }
+
+  /** Requests for a login token that failed, for any reason. */
+  metricMintFailures(options?: MetricOptions): Metric {
+    return this.#monitoring.metric("MintFailures", options);
   }
 
   /** The policy delegates to IAM, because KMS rejects a policy that names a role that does not exist yet. */

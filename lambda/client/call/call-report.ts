@@ -1,6 +1,5 @@
 import type { D1ErrorCode } from "../../core/errors.js";
-import { METRIC_NAMESPACE, METRIC_UNITS } from "../../core/metric-names.js";
-import { writeLines } from "../../core/write-lines.js";
+import { metricsWriter } from "../../core/metric-lines.js";
 
 /** What `onCall` is told of one `fetch`. It holds no path, header or body. */
 export interface D1CallReport {
@@ -17,19 +16,32 @@ export interface D1CallReport {
 
 export type CallListener = (report: D1CallReport) => unknown;
 
-/** Writes each call as one line in CloudWatch's embedded metric format, under the broker's own name. */
+const NOT_MODIFIED = 304;
+
+/** The `service` dimension of a broker's metrics: its function's name, without the rest of an ARN or an alias. */
+export function brokerService(functionName: string): string {
+  return functionName.replace(/^.*function:/, "").replace(/:.*/, "");
+}
+
+/** A 4xx, or a redirect, which is never followed. */
+function isRejection(status: number): boolean {
+  return status >= 300 && status < 500 && status !== NOT_MODIFIED;
+}
+
+/** Writes each call as one line of metrics, under the broker's own name. */
 export function metricsListener(functionName: string): CallListener {
-  const service = functionName.replace(/^.*function:/, "").replace(/:.*/, "");
-  const Metrics = (["Calls", "CallFailures", "CallLatency"] as const).map((Name) => ({
-    Name,
-    Unit: METRIC_UNITS[Name],
-  }));
-  const CloudWatchMetrics = [{ Namespace: METRIC_NAMESPACE, Dimensions: [["service"]], Metrics }];
+  const write = metricsWriter(brokerService(functionName), ["Calls", "CallFailures", "CallRejections", "CallLatency"]);
   return ({ durationMs, ...fields }) => {
-    const failed = fields.status === undefined || fields.status >= 500;
-    const values = { Calls: 1, CallFailures: Number(failed), CallLatency: durationMs };
-    const entry = { _aws: { Timestamp: Date.now(), CloudWatchMetrics }, service, ...values, ...fields };
-    writeLines(`${JSON.stringify(entry)}\n`);
+    const { status } = fields;
+    const hasFailed = status === undefined || status >= 500;
+    const wasRejected = status !== undefined && isRejection(status);
+    write({
+      Calls: 1,
+      CallFailures: Number(hasFailed),
+      CallRejections: Number(wasRejected),
+      CallLatency: durationMs,
+      ...fields,
+    });
   };
 }
 

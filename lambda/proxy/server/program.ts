@@ -8,6 +8,7 @@ import { asBrokerError } from "../../core/errors.js";
 import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../../core/proxy-contract.js";
 import { invalidSetting, type Variables } from "../../core/settings.js";
 import { errorName } from "../../core/untrusted-input.js";
+import { requestCounter } from "../metrics.js";
 import { createRouter, HEALTH_PATH } from "../routes.js";
 import { createServices } from "../services.js";
 import { CallerTokens } from "./caller-tokens.js";
@@ -48,7 +49,8 @@ export async function runProxy(env: Variables): Promise<void> {
   const port = readPort(env);
   const tokens = new CallerTokens(env, systemClock, log);
   const services = createServices(env);
-  const server = new ProxyServer({ tokens, router: createRouter(services), log });
+  const count = requestCounter(env, "sidecar");
+  const server = new ProxyServer({ tokens, router: createRouter(services), log, count });
   // A closed log must not fail the last write either.
   process.stdout.on("error", () => {});
   // The listeners stay, so that a second signal cuts off no call either.

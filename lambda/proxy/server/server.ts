@@ -5,9 +5,10 @@ import { onAbort } from "../../core/async/abort.js";
 import type { D1BrokerError } from "../../core/errors.js";
 import { invalidRequest } from "../../core/protocol.js";
 import { errorName } from "../../core/untrusted-input.js";
-import { headersTooLarge, MAX_HEADER_BYTES } from "../failures.js";
+import { headersTooLarge, MAX_HEADER_BYTES, statusOf } from "../failures.js";
 import { endToEnd, statedTimeoutMs, TIMEOUT_HEADER } from "../headers.js";
 import type { ProxyResponse } from "../messages.js";
+import type { RequestCounter } from "../metrics.js";
 import { ProxyCall } from "../proxy-call.js";
 import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
@@ -35,6 +36,7 @@ export interface ServerParts {
   readonly tokens: CallerTokens;
   readonly router: Router;
   readonly log: (entry: object) => void;
+  readonly count: RequestCounter;
 }
 
 function unreadable(name: string): D1BrokerError {
@@ -72,6 +74,7 @@ export class ProxyServer {
     this.#parts = parts;
     const refuse = (socket: Socket, error: D1BrokerError) => {
       parts.log({ message: "refused", code: error.code, reason: error.reason });
+      parts.count({ status: statusOf(error, false), code: error.code });
       CallerConnection.of(socket).refuse(error);
     };
     this.#server.on("checkExpectation", (request, response) => void this.#serve(request, response));
@@ -160,6 +163,8 @@ export class ProxyServer {
       request.on("data", (chunk: Buffer) => this.#memoryLimits.countAllocation(chunk.length));
       if (!signal.aborted) write(response, result);
     }
-    this.#parts.log(call.logEntry(method, signal.aborted ? undefined : result));
+    const entry = call.logEntry(method, signal.aborted ? undefined : result);
+    this.#parts.log(entry);
+    this.#parts.count(entry);
   }
 }

@@ -1,12 +1,14 @@
 import { Aspects, Lazy, Reference, Stack, Token, Tokenization } from "aws-cdk-lib";
+import type { AlarmBase } from "aws-cdk-lib/aws-cloudwatch";
+import { SnsAction } from "aws-cdk-lib/aws-cloudwatch-actions";
 import { AnyPrincipal, PolicyStatement, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import { CfnTopic, CfnTopicInlinePolicy, CfnTopicPolicy, type ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
-import { aliasNameOf, resolveAlias } from "../shared/kms-key.js";
-import { checkSameRegion, knownToDiffer, warn } from "../shared/synth-checks.js";
+import { aliasNameOf, resolveAlias } from "./kms-key.js";
+import { checkSameRegion, knownToDiffer, warn } from "./synth-checks.js";
 
 const CLOUDWATCH = "cloudwatch.amazonaws.com";
 
@@ -137,6 +139,12 @@ export function grantAlarmTopic(scope: Construct, topic: ITopic): void {
     );
     return;
   }
-  // The topic may be given its policy after the broker is created, so an aspect defers this to synthesis.
+  // The topic may be given its policy after the construct is created, so an aspect defers this to synthesis.
   Aspects.of(scope).add({ visit: (node) => node === scope && grantAlarmPublish(scope, topic) });
+}
+
+/** Notifies a topic when an alarm fires and when it clears. */
+export function addTopicActions(alarm: AlarmBase, topic: ITopic): void {
+  alarm.addAlarmAction(new SnsAction(topic));
+  alarm.addOkAction(new SnsAction(topic));
 }

@@ -1,0 +1,44 @@
+// Callers publish metrics as log lines in CloudWatch's embedded metric format.
+import { D1BrokerError } from "./errors.js";
+import { METRIC_NAMESPACE, METRIC_UNITS, type MetricName, type OperationMetrics } from "./metric-names.js";
+import { writeLines } from "./write-lines.js";
+
+/** Writes one line. `fields` holds a value for each metric, and anything else that helps to find a cause. */
+type MetricsWriter = (fields: object) => void;
+
+export function metricsWriter(service: string, names: readonly MetricName[]): MetricsWriter {
+  const Metrics = names.map((Name) => ({ Name, Unit: METRIC_UNITS[Name] }));
+  const CloudWatchMetrics = [{ Namespace: METRIC_NAMESPACE, Dimensions: [["service"]], Metrics }];
+  return (fields) => {
+    const entry = { _aws: { Timestamp: Date.now(), CloudWatchMetrics }, service, ...fields };
+    writeLines(`${JSON.stringify(entry)}\n`);
+  };
+}
+
+/** Why an operation failed. No reason of `decrypt` or `mint` quotes card data or a cardholder's id. */
+interface Failure {
+  readonly code: string;
+  readonly reason?: string;
+}
+
+/** Counts one operation, and its failure if there was one. */
+export type OperationCounter = (failure?: Failure) => void;
+
+/** Without a service, metrics are off and there is no counter. */
+export function operationCounter(metrics: OperationMetrics, service: string | undefined): OperationCounter | undefined {
+  if (!service) return undefined;
+  const write = metricsWriter(service, [metrics.total, metrics.failures]);
+  return (failure) => write({ [metrics.total]: 1, [metrics.failures]: failure ? 1 : 0, ...failure });
+}
+
+/** Counts an operation however it ends. Anything thrown that is not our own error is the reason of the caller's signal. */
+export async function counted<T>(count: OperationCounter | undefined, operation: Promise<T>): Promise<T> {
+  try {
+    const result = await operation;
+    count?.();
+    return result;
+  } catch (error) {
+    count?.(error instanceof D1BrokerError ? { code: error.code, reason: error.reason } : { code: "ABORTED" });
+    throw error;
+  }
+}
