@@ -4,7 +4,7 @@ import { defineConfig } from "vitest/config";
 const SLOW = [
   "test/broker/simulation.test.ts",
   "test/client/call/{connections,fetch-differential}.test.ts",
-  "test/e2e/{faults,network,shared-cache}.test.ts",
+  "test/e2e/{alarms,faults,network,shared-cache}.test.ts",
 ];
 
 const FILES = {

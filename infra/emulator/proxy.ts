@@ -2,7 +2,7 @@
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { createInterface } from "node:readline";
+import { createInterface, type Interface } from "node:readline";
 import { OWN_ROUTES, parseAllowList, type RouteName } from "../../lambda/core/allow-list.js";
 import { MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-contract.js";
 import { checkWholeNumber, invalidSetting, MAX_PORT } from "../../lambda/core/settings.js";
@@ -66,6 +66,17 @@ export function deployProxyFunction(lambda: Lambda, variables: Variables, option
   return { D1_PROXY_FUNCTION: FUNCTION_NAME };
 }
 
+/** Resolves once the sidecar has checked its keys. Until then, it could use up a fault that a test injects for a call. */
+function keyChecks(lines: Interface, { cardData, loginTokens }: EmulatorOptions): Promise<void> {
+  let pending = [cardData, loginTokens].filter(Boolean).length;
+  return new Promise((resolve) => {
+    lines.on("line", (line) => {
+      if (line.includes('"message":"key check ')) pending--;
+      if (pending === 0) resolve();
+    });
+  });
+}
+
 /** Runs the sidecar with exactly these variables, and returns what its callers need. */
 export async function startProxy(variables: Variables, options: EmulatorOptions, log: (line: string) => void) {
   const { proxyPort = 0, proxyToken: D1_PROXY_TOKEN = randomBytes(32).toString("hex"), allow } = options;
@@ -83,6 +94,7 @@ export async function startProxy(variables: Variables, options: EmulatorOptions,
     refusal = parseJson(line) ?? refusal;
     log(line);
   });
+  const keysChecked = keyChecks(lines, options);
   const [first] = await Promise.race([once(lines, "line"), exited]);
   if (typeof first !== "string") {
     const reason = isRecord(refusal) ? refusal.reason : "The emulator's proxy did not start.";
@@ -91,6 +103,7 @@ export async function startProxy(variables: Variables, options: EmulatorOptions,
       "Check proxyPort (--proxy-port) and proxyToken (--proxy-token), or leave them out.",
     );
   }
+  await Promise.race([keysChecked, exited]);
   return {
     variables: { D1_PROXY_URL: (JSON.parse(first) as { url: string }).url, D1_PROXY_TOKEN },
     async close(): Promise<void> {

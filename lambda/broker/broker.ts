@@ -22,6 +22,7 @@ const MAX_TRIALS_PER_INTERVAL = 9;
 export class Broker {
   readonly tokens: TokenCache;
   readonly #parts: BrokerParts;
+  readonly #shared?: SharedCache;
   #diagnosis?: RecentDiagnosis;
   #trialsAtMs: number[] = [];
 
@@ -30,15 +31,17 @@ export class Broker {
     const { renewBeforeMs } = parts.settings;
     const issue = (call: Call, lastVersionId?: string) => issueToken(parts, call, lastVersionId);
     this.#parts = parts;
+    this.#shared = shared;
     this.tokens = new TokenCache({ issue, clock, telemetry, renewBeforeMs, shared });
   }
 
   /** Checks each stage, with one exchange for each key. Within the rate limit it returns the cached result. */
   async diagnose(call: Call): Promise<DiagnoseReply> {
     const { certificates, clock, telemetry } = this.#parts;
-    const [{ diagnose }, { servingStatus }] = await Promise.all([
+    const [{ diagnose }, { servingStatus }, { checkTable }] = await Promise.all([
       import("./diagnostics/diagnose.js"),
       import("./diagnostics/serving-status.js"),
+      import("./diagnostics/table-check.js"),
     ]);
     const reading = certificates.source.fetch({}, attemptTimeoutMs(call, clock));
     const versionId = await reading.then(
@@ -52,8 +55,8 @@ export class Broker {
     const diagnosing = diagnose(this.#parts, reading, call).then((found) =>
       servingStatus(this.#parts, this.tokens, { ...found, versionId }, call),
     );
-    const reply = diagnosing.then(({ checks, serving }) => {
-      const result = { ...diagnoseReply(checks, nowMs), serving, secretVersionId: versionId };
+    const reply = Promise.all([diagnosing, checkTable(this.#shared, call)]).then(([{ checks, serving }, table]) => {
+      const result = { ...diagnoseReply([...checks, ...table], nowMs), serving, secretVersionId: versionId };
       telemetry.log("info", "diagnosed", call, result);
       return result;
     });

@@ -200,16 +200,19 @@ export function toInvokeError(error: D1BrokerError): Error {
   return Object.assign(new Error(JSON.stringify(error)), { name: error.name });
 }
 
+/** Longer than any reason that the broker writes, with D1's own explanation in it. */
+const MAX_TEXT_LENGTH = 2000;
+
 /** Reads the JSON form of an error, or returns `undefined` for anything else. */
 export function readError(json: unknown): D1BrokerError | undefined {
   const fields = typeof json === "string" ? parseJson(json) : json;
   if (!isRecord(fields) || typeof fields.code !== "string" || typeof fields.reason !== "string") return undefined;
-  const text = (value: unknown) => (typeof value === "string" ? printable(value, 1000) : undefined);
+  const text = (value: unknown) => (typeof value === "string" ? printable(value, MAX_TEXT_LENGTH) : undefined);
   const number = (value: unknown) => (typeof value === "number" ? value : undefined);
   return new D1BrokerError({
     code: ERROR_CODES.find((code) => code === fields.code) ?? "BROKER_FAILED",
     stage: STAGES.find((stage) => stage === fields.stage) ?? "invoke",
-    reason: printable(fields.reason, 1000),
+    reason: printable(fields.reason, MAX_TEXT_LENGTH),
     fix: text(fields.fix),
     retryable: typeof fields.retryable === "boolean" ? fields.retryable : undefined,
     upstreamStatus: number(fields.upstreamStatus),

@@ -44,7 +44,7 @@ export type TrialReply = { readonly accepted: true } | { readonly accepted: fals
 
 /** One line of a diagnosis. */
 export interface Check {
-  readonly name: "settings" | "key" | "certificate" | "tls" | "exchange" | "clock";
+  readonly name: "settings" | "key" | "certificate" | "tls" | "exchange" | "clock" | "table";
   readonly kid?: string;
   readonly status: "ok" | "warning" | "failed" | "skipped";
   readonly detail: string;

@@ -3,7 +3,6 @@ import { App } from "aws-cdk-lib";
 import { expect, onTestFinished, test } from "vitest";
 import { createAppStack } from "../../infra/cdk/app/app-stack.js";
 import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js";
-import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { startDynalite } from "../support/dynalite.mjs";
 import { startStack, temporaryFolder } from "../support/stack.js";
 
@@ -62,23 +61,5 @@ test("broker and example run with the assets and settings in the synthesized tem
   expect(await example({ issuerId: "DemoBank01", cardId: "card-1" })).toEqual({ status: 200, state: "ACTIVE" });
   expect(emulator.counts.exchanges).toBe(1);
 
-  // Each alarm watches a metric that the function really publishes, and the table worked.
   expect(entries().filter((entry) => entry.SharedCacheFailures)).toEqual([]);
-  secret.put("oops");
-  await broker({ rejectedTokenSha256: tokenSha256((await broker({})).accessToken) });
-  emulator.injectFault("d1Token", { status: 400 });
-  emulator.advanceTime(900_000);
-  await expect(broker({ action: "refresh" })).rejects.toThrow("400");
-  const watched = ofType("AWS::CloudWatch::Alarm").flatMap(
-    ([, { Properties }]) => Properties.Metrics?.flatMap(({ MetricStat }) => MetricStat?.Metric ?? []) ?? Properties,
-  );
-  expect(watched).toHaveLength(7);
-  for (const alarm of watched) {
-    const published = entries().filter((entry) => entry[alarm.MetricName] !== undefined && !entry.code);
-    expect(published[0]._aws.CloudWatchMetrics[0]).toMatchObject({
-      Namespace: alarm.Namespace,
-      Dimensions: [alarm.Dimensions.map(({ Name }) => Name)],
-    });
-    expect(published[0].service).toBe(resolve(alarm.Dimensions[0].Value));
-  }
 });

@@ -11,21 +11,26 @@ import { onTestFinished } from "vitest";
 export const PROXY = resolve("dist/proxy/index.mjs");
 export const TOKEN = randomBytes(24).toString("hex");
 
-/** Runs the built proxy with these variables alone. With `waits`, it returns once the proxy has tried to fetch its token. `send` makes a request exactly as it is given. */
+/** Runs the built proxy with these variables alone. With `waits`, it returns once the proxy has tried its token and its keys. `send` makes a request exactly as it is given. */
 export async function runProxy(variables, { args = [PROXY], waits = true, ...options } = {}) {
   const env = { D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0", ...variables };
   const child = spawn(process.execPath, args, { env, stdio: ["ignore", "pipe", "inherit"], ...options });
   onTestFinished(() => void child.kill("SIGKILL"));
   const entries = [];
   const lines = createInterface({ input: child.stdout });
+  const keyChecks = [];
   const warmUp = new Promise((resolve) =>
-    lines.on("line", (line) =>
-      line.includes('fetched"') ? resolve(JSON.parse(line)) : entries.push(JSON.parse(line)),
-    ),
+    lines.on("line", (line) => {
+      if (line.includes('fetched"')) resolve(JSON.parse(line));
+      else if (line.includes('"key check ')) keyChecks.push(JSON.parse(line));
+      else entries.push(JSON.parse(line));
+    }),
   );
   await once(lines, "line");
   const { url, routes } = entries.shift();
   if (waits && routes.includes("d1")) await warmUp;
+  const keyRoutes = routes.filter((route) => route === "decrypt" || route === "login-token");
+  while (waits && keyChecks.length < keyRoutes.length) await once(lines, "line");
   const { port } = new URL(url);
 
   async function send(path, { method = "GET", headers = {}, body = undefined } = {}) {
@@ -44,7 +49,12 @@ export async function runProxy(variables, { args = [PROXY], waits = true, ...opt
     socket.write(bytes);
     return text(socket);
   }
-  return { child, url, port, entries, warmUp, send, post, raw };
+
+  /** Resolves once the log's entries meet a condition. */
+  async function waitForEntries(condition) {
+    while (!condition(entries)) await once(lines, "line");
+  }
+  return { waitForEntries, child, url, port, entries, keyChecks, warmUp, send, post, raw };
 }
 
 /** The least that the proxy starts with. This part needs no AWS. */

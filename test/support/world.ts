@@ -20,7 +20,7 @@ export const SETTINGS = {
 const LATENCY_MS = 20;
 
 /** A repeatable stand-in for Math.random. */
-function seededRandom(seed) {
+export function seededRandom(seed) {
   let draws = 0;
   return () => createHash("sha256").update(`${seed} ${draws++}`).digest().readUInt32BE() / 2 ** 32;
 }

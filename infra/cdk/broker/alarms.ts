@@ -41,10 +41,10 @@ const SCHEDULE_SILENT = `The D1 token's refresh schedule is not reaching the bro
 function createSharedCacheAlarm(scope: Construct, broker: IFunction): Alarm {
   return new Alarm(scope, "SharedCacheFailing", {
     alarmDescription: `The D1 token broker cannot use its table. Calls continue, but a broker that starts during an outage of D1 has no token. ${RUNBOOK}`,
-    metric: brokerMetric(broker, "SharedCacheFailures", { period: Duration.minutes(5) }),
+    metric: brokerMetric(broker, "SharedCacheFailures", { period: Duration.minutes(1) }),
     threshold: 1,
     // A quiet broker uses the table only to renew, which can be 13 minutes apart. Three renewals fit into 40 minutes.
-    evaluationPeriods: 8,
+    evaluationPeriods: 40,
     datapointsToAlarm: 3,
     treatMissingData: TreatMissingData.NOT_BREACHING,
   });

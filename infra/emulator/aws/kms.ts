@@ -33,6 +33,12 @@ function readPoint(spki: Buffer, own: KmsKey): Buffer {
   }
 }
 
+/** Called once a request is known to be valid. */
+function stopIfDryRun(input: AwsInput): void {
+  if (input.DryRun !== true) return;
+  throw new ServiceError("DryRunOperationException", "The request would have succeeded, but DryRun is set.", 412);
+}
+
 /** KMS's Sign, DeriveSharedSecret and GetPublicKey. */
 export class Kms {
   signatures = 0;
@@ -93,6 +99,7 @@ export class Kms {
       throw new ServiceError("ValidationException", "KeyAgreementAlgorithm must be ECDH.");
     }
     const point = readPoint(Buffer.from(requiredText(input, "PublicKey"), "base64"), key);
+    stopIfDryRun(input);
     const ecdh = createECDH(key.publicKey.asymmetricKeyDetails?.namedCurve ?? "");
     ecdh.setPrivateKey(key.secretKey);
     this.derivations++;
@@ -110,6 +117,7 @@ export class Kms {
     if (type === "DIGEST" ? message.length !== 32 : type !== "RAW" || message.length > 4096) {
       throw new ServiceError("ValidationException", `A message of type ${type} cannot have ${message.length} bytes.`);
     }
+    stopIfDryRun(input);
     const digest = type === "DIGEST" ? message : createHash("sha256").update(message).digest();
     // Like KMS's, these signatures are randomised and s is not normalised.
     const options = { prehash: false, lowS: false, extraEntropy: true, format: "der" } as const;

@@ -7,21 +7,32 @@ import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
 import { type CachedToken, MAX_LIFETIME_MS } from "../shared/cached-token.js";
 import type { Exchange } from "./exchange.js";
 
-const EXPLAINING_FIELDS = ["error", "errorCode", "error_description", "message"];
+/** The fields in which servers explain a refusal: D1's own, RFC 6749's, Ory fosite's and RFC 9457's. */
+const EXPLAINING_FIELDS = ["error", "errorCode", "error_description", "error_hint", "message", "title", "detail"];
 
-/** D1's error text, truncated, with any part of the assertion or anything else that looks like a credential removed. */
-function explanation({ reply, assertion }: Exchange): string {
-  const body = reply.body.toString();
+const MAX_EXPLANATION_LENGTH = 600;
+
+/** Some servers put the cause first, and others after a long standard text. So a longer text loses its middle. */
+function shorten(text: string): string {
+  if (text.length <= MAX_EXPLANATION_LENGTH) return text;
+  const half = MAX_EXPLANATION_LENGTH / 2;
+  return `${text.slice(0, half)} ... ${text.slice(-half)}`;
+}
+
+/** The text of an error page, or the explaining fields of JSON. */
+function refusalText(body: string): string {
   const json = parseJson(body);
-  const text = isRecord(json)
-    ? EXPLAINING_FIELDS.map((name) => json[name])
-        .filter((value) => typeof value === "string" || typeof value === "number")
-        .join(": ")
-    : body.replace(/<[^<>]*>/g, " ");
-  const cleaned = text
-    .slice(0, 4096)
-    .replace(/[\w-]{8,}/g, (run) => (run.length >= 40 || echoes(run, assertion) ? "[removed]" : run));
-  const said = printable(cleaned.replace(/\s+/g, " "));
+  if (!isRecord(json)) return body.replace(/<[^<>]*>/g, " ");
+  return EXPLAINING_FIELDS.map((name) => json[name])
+    .filter((value) => typeof value === "string" || typeof value === "number")
+    .join(": ");
+}
+
+/** D1's error text, shortened, with any part of the assertion or anything else that looks like a credential removed. */
+function explanation({ reply, assertion }: Exchange): string {
+  const text = refusalText(reply.body.toString());
+  const cleaned = text.replace(/[\w-]{8,}/g, (run) => (run.length >= 40 || echoes(run, assertion) ? "[removed]" : run));
+  const said = shorten(printable(cleaned.replace(/\s+/g, " "), Number.POSITIVE_INFINITY));
   return said ? ` It said: "${said}".` : "";
 }
 
@@ -38,6 +49,17 @@ function retryAfterSeconds({ reply, receivedAtMs }: Exchange): number | undefine
   const seconds = Math.ceil((Date.parse(value) - (Date.parse(String(date)) || receivedAtMs)) / 1000);
   return seconds > 0 ? seconds : undefined;
 }
+
+const WRONG_ADDRESS =
+  "Check baseUrl (D1_BASE_URL), and that any gateway passes on the token endpoint. Then check that Thales has this kid and public key.";
+
+/** These statuses point away from the key, which the code's own fix names. */
+const FIX_BY_STATUS: Readonly<Record<number, string>> = {
+  404: WRONG_ADDRESS,
+  405: WRONG_ADDRESS,
+  415: 'Change requestEncoding (D1_REQUEST_ENCODING): some D1 products take "json" only.',
+  421: WRONG_ADDRESS,
+};
 
 function statusError(exchange: Exchange, kid: string): D1BrokerError {
   const { status } = exchange.reply;
@@ -64,9 +86,7 @@ function statusError(exchange: Exchange, kid: string): D1BrokerError {
   }
   // Thales does not publish its answer to a bad signature or kid, so any other 4xx may be one.
   const reason = `D1 answered ${status} to the assertion with kid "${kid}".${explanation(exchange)}`;
-  const fix =
-    status === 415 ? 'Change requestEncoding (D1_REQUEST_ENCODING): some D1 products take "json" only.' : undefined;
-  return new D1BrokerError({ ...common, code: "D1_REFUSED", reason, fix });
+  return new D1BrokerError({ ...common, code: "D1_REFUSED", reason, fix: FIX_BY_STATUS[status] });
 }
 
 /** A 200's body is never quoted, since it may hold a token. */

@@ -6,7 +6,7 @@ import { deferLoad } from "../../core/aws/deferred-load.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { Connection, HANDSHAKE_HEDGE_DELAY_MS, type HttpReply, type HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
-import type { Endpoint } from "../../core/network/endpoint.js";
+import { connectingTo, type Endpoint } from "../../core/network/endpoint.js";
 import { MAX_IDLE_MS } from "../../core/network/idle-timeout.js";
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -91,10 +91,14 @@ export class ConnectionPool {
     const limit = { timeoutMs: CONNECT_TIMEOUT_MS, hedgeDelayMs: HANDSHAKE_HEDGE_DELAY_MS, acquireHedgeBudget, signal };
     let attempts = 0;
     const open = () =>
-      hedge(this.#clock, { ...limit, stage: "connect", service: "D1" }, async (timeoutSignal) => {
-        attempts++;
-        return this.#takeIdle(identity) ?? Connection.open(Client, this.#endpoint, identity, timeoutSignal);
-      });
+      hedge(
+        this.#clock,
+        { ...limit, stage: "connect", service: connectingTo(this.#endpoint) },
+        async (timeoutSignal) => {
+          attempts++;
+          return this.#takeIdle(identity) ?? Connection.open(Client, this.#endpoint, identity, timeoutSignal);
+        },
+      );
     try {
       return await open();
     } catch (error) {

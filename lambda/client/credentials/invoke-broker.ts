@@ -2,7 +2,7 @@ import type { LambdaClient } from "@aws-sdk/client-lambda";
 import { isAccessToken } from "../../core/access-token.js";
 import { classifyAwsFailure } from "../../core/aws/failure.js";
 import { invokeWith } from "../../core/aws/invoke.js";
-import { D1BrokerError, readError } from "../../core/errors.js";
+import { amend, D1BrokerError, type D1ErrorStage, readError } from "../../core/errors.js";
 import { type D1Token, isVersionId } from "../../core/protocol.js";
 import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
 
@@ -13,6 +13,14 @@ function brokerFailed(reason: string, upstreamError?: string): D1BrokerError {
   return new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason, upstreamError });
 }
 
+/** A caller has settings, a KMS key and a secret too. Without a word, it would look for these faults in its own role. */
+const AMBIGUOUS_STAGES: readonly D1ErrorStage[] = ["settings", "sign", "secret", "connect"];
+
+function attributeToBroker(error: D1BrokerError): D1BrokerError {
+  if (!AMBIGUOUS_STAGES.includes(error.stage)) return error;
+  return amend(error, { reason: `${error.reason} This happened in the broker, with its role, settings and network.` });
+}
+
 function functionError(payload: unknown): D1BrokerError {
   const { errorType, errorMessage } = isRecord(payload) ? payload : {};
   // Not every runtime reports the error's own type, so one of our codes also identifies it.
@@ -20,7 +28,7 @@ function functionError(payload: unknown): D1BrokerError {
   const own = errorType === "D1BrokerError" || error?.code !== "BROKER_FAILED" ? error : undefined;
   // Lambda's own errors, such as Sandbox.Timedout, are told by their type. Another function's message is not passed on.
   const type = printable(typeof errorType === "string" ? errorType : "Unhandled", 80);
-  return own ?? brokerFailed(`The broker function failed (${type}).`, type);
+  return own ? attributeToBroker(own) : brokerFailed(`The broker function failed (${type}).`, type);
 }
 
 export function lambdaInvoker(client: Pick<LambdaClient, "send"> | undefined, functionName: string): BrokerInvoker {

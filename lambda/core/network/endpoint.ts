@@ -36,6 +36,11 @@ export function resolveEndpoint(origin: string, variables: Variables): Endpoint 
   return isExempt(new URL(origin), variables.no_proxy || variables.NO_PROXY || "") ? { origin } : { origin, proxy };
 }
 
+/** Whom a timeout names while connecting. A silent proxy looks the same as a silent D1. */
+export function connectingTo({ proxy }: Endpoint): string {
+  return proxy ? `D1, or the proxy ${proxy.host},` : "D1";
+}
+
 /** A URL's host as sockets take it: an IPv6 address has no brackets. */
 export function socketHost(url: URL): string {
   return url.hostname.replace(/^\[|\]$/g, "");

@@ -12,6 +12,7 @@ import { requestCounter } from "../metrics.js";
 import { createRouter, HEALTH_PATH } from "../routes.js";
 import { createServices } from "../services.js";
 import { CallerTokens } from "./caller-tokens.js";
+import { checkKeys } from "./key-checks.js";
 import { flushLog, log } from "./log.js";
 import { ProxyServer } from "./server.js";
 import { HOST, readPort } from "./settings.js";
@@ -64,6 +65,7 @@ export async function runProxy(env: Variables): Promise<void> {
   const unset = Object.values(ROUTE_VARIABLES).filter((name) => !env[name]);
   log({ message: "listening", url: `http://${HOST}:${actual}`, routes: services.routes, unset });
   flushLog();
+  checkKeys(env, log);
   if (env.D1_PROXY_TOKEN_FILE) setInterval(() => tokens.reload(), TOKEN_POLL_MS);
   await Promise.race([stopping, services.d1 ? warmUp(services.d1).then(() => stopping) : stopping]);
   const waitAtMost = (timeoutMs: number, work: () => Promise<unknown>) =>

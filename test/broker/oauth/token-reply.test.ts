@@ -3,6 +3,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { readToken } from "../../../lambda/broker/oauth/token-reply.js";
+import { readError, toInvokeError } from "../../../lambda/core/errors.js";
 
 const { certificate } = await CertificateAuthority.create("Bank");
 const identity = { leaf: new X509Certificate(certificate) };
@@ -63,7 +64,19 @@ test.each([
 test("D1's text is passed on bounded, as one line, without control characters", () => {
   const { reason } = read(400, { error: "invalid_grant", error_description: `bad\n\u001b[2Jkid ${"x ".repeat(9000)}` });
   expect(reason).toContain("invalid_grant: bad  [2Jkid");
-  expect(reason.length).toBeLessThan(300);
+  expect(reason.length).toBeLessThan(700);
+});
+
+test.each([240, 9000])("a cause after %i characters of standard text reaches the caller", (length) => {
+  const description = `${"grant ".repeat(length / 6)}No public key has this kid.`;
+  const error = read(400, { error: "invalid_grant", error_description: description });
+  const received = readError(toInvokeError(error).message);
+  expect(received.reason).toContain('It said: "invalid_grant: grant');
+  expect(received.reason).toContain("No public key has this kid.");
+});
+
+test.each([404, 405, 421])("status %i sends the reader to the address before the key", (status) => {
+  expect(read(status, "").fix).toMatch(/^Check baseUrl/);
 });
 
 test("no piece of an echoed assertion survives, however it is cut or wrapped", () => {

@@ -20,6 +20,15 @@ const atLevel = (stack, applicationLogLevelV2) => caller(stack, { loggingFormat:
 const group = (stack, logGroupClass) => new LogGroup(stack, "Logs", { logGroupClass });
 const awsLogs = (props) => ecs.LogDrivers.awsLogs({ streamPrefix: "a", ...props });
 const fireLens = (options) => ecs.LogDrivers.firelens({ options });
+function withRouterFile(stack, configFileValue, options) {
+  const task = new ecs.FargateTaskDefinition(stack, "Task");
+  const cards = task.addContainer("Cards", { image, logging: fireLens(options) });
+  const firelensConfig = { type: "fluentbit", options: { configFileType: "file", configFileValue } };
+  task.addFirelensLogRouter("Router", { image, firelensConfig });
+  return cards;
+}
+const PARSE_JSON = "/fluent-bit/configs/parse-json.conf";
+const TO_CLOUDWATCH = { Name: "cloudwatch_logs", log_key: "log" };
 const splunk = (stack) =>
   ecs.LogDrivers.splunk({
     url: "https://splunk.test",
@@ -68,6 +77,18 @@ test.each([
     (stack) => caller(stack, { logGroup: new LogGroup(stack, "Logs", { encryptionKey: new Key(stack, "Key") }) }),
   ],
   ["log_key", (stack) => proxy(stack, fireLens({ Name: "cloudwatch_logs" }))],
+  ["log_key", (stack) => proxy(stack, fireLens({ Name: "cloudwatch_logs", log_key: "message" }))],
+  ["message_keys", (stack) => proxy(stack, fireLens({ "@type": "cloudwatch_logs" }))],
+  ["has no output", (stack) => proxy(stack, fireLens())],
+  ["parse-json.conf removes", (stack) => withRouterFile(stack, PARSE_JSON, TO_CLOUDWATCH)],
+  [
+    "class INFREQUENT_ACCESS",
+    (stack) => proxy(stack, fireLens({ ...TO_CLOUDWATCH, log_group_class: "infrequent_access" })),
+  ],
+  [
+    "the account 210987654321",
+    (stack) => proxy(stack, fireLens({ ...TO_CLOUDWATCH, role_arn: "arn:aws:iam::210987654321:role/logs" })),
+  ],
   ["several lines", (stack) => container(stack, awsLogs({ multilinePattern: "^INFO" }))],
   [
     "go to us-east-1",
@@ -96,7 +117,10 @@ test.each([
   ["an imported role", (stack) => caller(stack, { role: Role.fromRoleName(stack, "Own", "cards") })],
   ["the proxy's defaults", proxy],
   ["FireLens to CloudWatch", (stack) => proxy(stack, fireLens({ Name: "cloudwatch_logs", log_key: "log" }))],
-  ["FireLens with its own configuration file", (stack) => proxy(stack, fireLens())],
+  ["FireLens with its own configuration file", (stack) => withRouterFile(stack, "/bank.conf")],
+  ["FireLens that parses JSON", (stack) => withRouterFile(stack, PARSE_JSON, { Name: "cloudwatch_logs" })],
+  ["an option in another case", (stack) => proxy(stack, fireLens({ NAME: "cloudwatch_logs", Log_Key: "log" }))],
+  ["Fluentd to CloudWatch", (stack) => proxy(stack, fireLens({ "@type": "cloudwatch_logs", message_keys: "log" }))],
 ])("metrics: true gives no warning with %s", (_, make) => {
   expect(warningsFor(make)).toBe("");
 });

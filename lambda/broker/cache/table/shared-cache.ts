@@ -116,6 +116,18 @@ export class SharedCache {
     });
   }
 
+  /** Reads the item and writes it back, even while the table is being skipped. Returns why that failed, if it did. */
+  async probe(call: Call): Promise<string | undefined> {
+    try {
+      const { item, write } = await this.#read(call, call.deadlineMs);
+      // A write that loses to another environment's has shown the permission too.
+      await write(item);
+      return undefined;
+    } catch (error) {
+      return this.#openCircuit(call, error);
+    }
+  }
+
   async #read(call: Call, stopAtMs: number) {
     const { openTable, id, clock } = this.#parts;
     const limited = <T>(work: (signal: AbortSignal) => Promise<T>) => {
@@ -141,10 +153,17 @@ export class SharedCache {
     try {
       return await work();
     } catch (error) {
-      this.#failedAtMs = clock.now();
-      this.#reportFailure(call, error instanceof D1BrokerError ? error.reason : errorName(error));
+      this.#openCircuit(call, error);
       return undefined;
     }
+  }
+
+  /** Returns the reason that it logged. */
+  #openCircuit(call: Call, error: unknown): string {
+    const reason = error instanceof D1BrokerError ? error.reason : errorName(error);
+    this.#failedAtMs = this.#parts.clock.now();
+    this.#reportFailure(call, reason);
+    return reason;
   }
 
   #reportFailure(call: Call, reason: string): void {
