@@ -103,6 +103,26 @@ export class Connection {
 
   #dispatch(request: HttpRequest): Promise<HttpReply> {
     const { method, path, headers, body, maxReplyBytes, stage } = request;
+    const { socket } = this.#opened;
+    let isClosing = false;
+
+    // undici discards what a paused reply has left unparsed when its socket is destroyed, as it is after a close or a
+    // reset. Node emits no event before that, so during a pause `destroy` first lets undici parse what has arrived.
+    const pauseUntil = (room: Promise<unknown>, controller: { pause(): void; resume(): void }) => {
+      const { destroy } = socket;
+      const resume = () => {
+        socket.destroy = destroy;
+        controller.resume();
+      };
+      socket.destroy = (error) => {
+        isClosing = true;
+        resume();
+        return socket.destroy(error);
+      };
+      controller.pause();
+      room.then(resume, resume);
+    };
+
     return new Promise((resolve, reject) => {
       let head: Omit<HttpReply, "body"> = { status: 0, statusText: "", headers: {} };
       const chunks: Buffer[] = [];
@@ -119,8 +139,8 @@ export class Connection {
             chunks.push(chunk);
             size += chunk.length;
             if (size <= maxReplyBytes) {
-              const resume = () => controller.resume();
-              if (request.onReplySize?.(size)?.then(resume, resume)) controller.pause();
+              const room = request.onReplySize?.(size);
+              if (room && !isClosing && !controller.paused) pauseUntil(room, controller);
               return;
             }
             const reason = `D1 answered ${head.status} with more than ${maxReplyBytes / 1024} KiB.`;
