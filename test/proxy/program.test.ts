@@ -48,6 +48,12 @@ test("with only one part it is healthy, and each other route names its missing s
   expect([(await once(child, "exit"))[0], (await run({ D1_PROXY_PORT: port }, "health")).code]).toEqual([0, 1]);
 });
 
+test("the probe waits for a busy proxy that takes 4 s to answer", async () => {
+  const busy = await listen(createServer((_, response) => setTimeout(() => response.end(), 4000)));
+  onTestFinished(busy.close);
+  expect((await run({ D1_PROXY_PORT: busy.port }, "health")).code).toBe(0);
+});
+
 test("headers that do not come are answered with 400, and an unused connection is closed without a word", async () => {
   const { raw } = await runProxy(ENCRYPT_ONLY);
   expect(await Promise.all([raw("GET / HTTP/1.1\r\n"), raw("")])).toEqual([

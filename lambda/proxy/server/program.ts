@@ -17,7 +17,8 @@ import { flushLog, log } from "./log.js";
 import { ProxyServer } from "./server.js";
 import { HOST, readPort } from "./settings.js";
 
-const HEALTH_TIMEOUT_MS = 3000;
+/** No shorter than the manifest and the construct allow the probe, so that their limit decides. */
+const HEALTH_TIMEOUT_MS = 10_000;
 
 const TOKEN_POLL_MS = 5000;
 
