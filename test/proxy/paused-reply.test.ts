@@ -22,12 +22,19 @@ const REPLIES = {
   "no length": `connection: close\r\n\r\n${BODY}`,
 };
 
-/** D1 writes a reply, and ends the connection while the proxy waits for room to read on. */
-async function forwardWhileFull(reply, ending) {
+async function start() {
   const { emulator, servers, cardPath } = await startStack();
   const client = new ClientCore(emulator.clientOptions);
   onTestFinished(() => client.closeIdle());
   await client.warmUp(30_000);
+  const request = { method: "GET", target: cardPath, headers: {}, body: Buffer.alloc(0) };
+  const send = (onReplySize) => forward(client, { ...request, progress: { sends: 0, onReplySize } });
+  return { emulator, servers, send };
+}
+
+/** D1 writes a reply, and ends the connection while the proxy waits for room to read on. */
+async function forwardWhileFull(reply, ending) {
+  const { emulator, servers, send } = await start();
   emulator.injectFault("d1Api", { hang: true });
 
   let onPause;
@@ -40,8 +47,7 @@ async function forwardWhileFull(reply, ending) {
     return delay(PAUSE_MS);
   }
   const requested = once(servers.d1Server, "request");
-  const request = { method: "GET", target: cardPath, headers: {}, body: Buffer.alloc(0) };
-  const response = forward(client, { ...request, progress: { sends: 0, onReplySize } });
+  const response = send(onReplySize);
 
   const [{ socket }] = await requested;
   await new Promise((resolve) => socket.write(`HTTP/1.1 200 OK\r\n${reply}`, resolve));
@@ -64,4 +70,15 @@ describe.each(["closes", "resets"])("when D1 %s the connection while a reply wai
       reason: expect.stringContaining("may have carried out"),
     });
   });
+});
+
+test("a connection is reused after a reply that was read at once, but not after one that waited", async () => {
+  const { servers, send } = await start();
+  const ports = [];
+  servers.d1Server.on("request", ({ socket }) => ports.push(socket.remotePort));
+  await send(() => undefined);
+  await send(() => delay(1));
+  await send(() => undefined);
+  expect(ports[1]).toBe(ports[0]);
+  expect(ports[2]).not.toBe(ports[1]);
 });

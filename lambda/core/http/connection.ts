@@ -104,6 +104,7 @@ export class Connection {
   #dispatch(request: HttpRequest): Promise<HttpReply> {
     const { method, path, headers, body, maxReplyBytes, stage } = request;
     const { socket } = this.#opened;
+    let wasPaused = false;
     let isClosing = false;
 
     // undici discards what a paused reply has left unparsed when its socket is destroyed, as it is after a close or a
@@ -119,6 +120,7 @@ export class Connection {
         resume();
         return socket.destroy(error);
       };
+      wasPaused = true;
       controller.pause();
       room.then(resume, resume);
     };
@@ -146,7 +148,11 @@ export class Connection {
             const reason = `D1 answered ${head.status} with more than ${maxReplyBytes / 1024} KiB.`;
             controller.abort(new D1BrokerError({ code: "D1_BAD_REPLY", stage, reason, upstreamStatus: head.status }));
           },
-          onResponseEnd: () => resolve({ ...head, body: Buffer.concat(chunks.splice(0)) }),
+          onResponseEnd: () => {
+            resolve({ ...head, body: Buffer.concat(chunks.splice(0)) });
+            // D1's idle timeout may have run during the pause, so the connection is not safe to reuse.
+            if (wasPaused) socket.destroy();
+          },
           onResponseError: (_, error) => reject(error),
         },
       );
