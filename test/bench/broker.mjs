@@ -14,32 +14,36 @@ export async function withServices(delayMs, measure) {
   for (const target of ["kms", "secretsManager", "lambda", "d1Token", "d1Api"])
     services.faults.add(target, { delayMs });
 
-  async function start(name, ...flags) {
+  async function start(name, { flags = [], variables = {}, stdout = "pipe" } = {}) {
     const { broker, callerVariables, platformVariables } = services;
     const env = {
       ...broker.configuration.variables,
       ...callerVariables,
       ...platformVariables,
       AWS_LAMBDA_FUNCTION_NAME: "bench",
+      BENCH_ROUNDS: process.env.BENCH_ROUNDS,
+      ...variables,
     };
     const execArgv = [...flags, "--expose-gc", "--no-experimental-require-module", "--no-experimental-detect-module"];
     const child = fork("test/bench/probe.mjs", [resolve(CONTENDERS[name] ?? name)], {
       env,
       execArgv,
-      stdio: ["ignore", "pipe", "inherit", "ipc"],
+      stdio: ["ignore", stdout, "inherit", "ipc"],
     });
-    child.stdout.resume();
+    child.stdout?.resume();
     child.on("exit", (code) => code && process.exit(code));
     await once(child, "message");
-    async function run(calls, collect = false) {
-      child.send({ calls, collect, offsetMs: services.time.offsetMs });
+    async function ask(order) {
+      child.send({ ...order, offsetMs: services.time.offsetMs });
       return (await once(child, "message"))[0];
     }
+    const run = (calls, collect = false) => ask({ calls, collect });
+    const prepare = () => ask({ calls: 0, prepare: true });
     function renew() {
       services.time.offsetMs += 900_000;
       return run(1);
     }
-    return { run, renew, stop: () => child.kill() && once(child, "exit") };
+    return { child, run, prepare, renew, stop: () => child.kill() && once(child, "exit") };
   }
   await measure(start, services);
   await controlsOf(services).close();
@@ -89,7 +93,7 @@ export function warm() {
 export function soak() {
   return withServices(0, async (start, { servers, d1 }) => {
     // V8 sizes its young generation by the machine's memory, and that growth would hide a leak outside the heap.
-    const broker = await start("broker", "--max-semi-space-size=4");
+    const broker = await start("broker", { flags: ["--max-semi-space-size=4"] });
     console.log("\nMemory of the broker after garbage collection");
     for (let renewals = 1; renewals <= 1000; renewals++) {
       await broker.renew();

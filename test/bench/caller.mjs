@@ -1,9 +1,7 @@
-import { setTimeout as delay } from "node:timers/promises";
-import { MAX_IDLE_MS } from "../../lambda/core/network/idle-timeout.js";
 import { withServices } from "./broker.mjs";
 import { interleave, report } from "./statistics.mjs";
 
-const bundleOf = (file) => (file.endsWith(".mjs") ? file : `dist/bench/callers/${file}.cjs`);
+export const bundleOf = (file) => (file.endsWith(".mjs") ? file : `dist/bench/callers/${file}.cjs`);
 
 /** Cold starts of each file's handler, interleaved. */
 export function coldStarts(start, files) {
@@ -48,24 +46,6 @@ export function job() {
     const decrypts = await start(bundleOf("decrypts"));
     const { reply } = await decrypts.run(1).finally(decrypts.stop);
     report("Warm decrypt, with KMS over TLS and no added delay, microseconds", reply.results, "SDK");
-  });
-}
-
-/** The usual case for a caller with little traffic: it has its token and certificate, but no connection. */
-export function pause() {
-  return withServices(20, async (start, { broker, servers }) => {
-    await broker.invoke("{}");
-    // Node's default of 5 s would close the connections that the plain caller keeps.
-    for (const server of [servers.awsServer, servers.d1Server]) server.keepAliveTimeout = 60_000;
-    const running = { package: await start(bundleOf("job-client")), plain: await start(bundleOf("job-plain-warm")) };
-    const results = { package: [], plain: [] };
-    for (let round = 0; round < 12; round++) {
-      for (const [name, { run }] of Object.entries(running)) results[name].push((await run(1)).ms);
-      await delay(MAX_IDLE_MS + 2000);
-    }
-    for (const samples of Object.values(results)) samples.shift();
-    report("Warm job after a pause of 6 s, ms", results, "plain");
-    await Promise.all(Object.values(running).map(({ stop }) => stop()));
   });
 }
 

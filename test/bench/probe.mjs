@@ -7,16 +7,17 @@ let offsetMs = 0;
 Date.now = () => realNow() + offsetMs;
 
 const context = { awsRequestId: "bench", getRemainingTimeInMillis: () => 10_000 };
-let handler;
+let contender;
 
 process.on("message", async (order) => {
   offsetMs = order.offsetMs;
   const startMs = performance.now();
-  handler ??= (path.endsWith(".mjs") ? await import(path) : createRequire(path)(path)).handler;
+  contender ??= path.endsWith(".mjs") ? await import(path) : createRequire(path)(path);
   const loadMs = performance.now() - startMs;
+  if (order.prepare) await contender.prepare();
   let reply;
   for (let call = 0; call < order.calls; call++) {
-    reply = await handler({}, context);
+    reply = await contender.handler({}, context);
     if (!reply.accessToken && !reply.cvv && !reply.token && reply.state !== "ACTIVE")
       throw new Error("The contender gave neither a token nor a card.");
   }

@@ -10,16 +10,19 @@ import { NODE_FLAGS } from "./proxy.mjs";
 import { interleave, report } from "./statistics.mjs";
 
 const D1_PROXY_TOKEN = randomBytes(24).toString("hex");
+const PROXY = "dist/proxy/index.mjs";
 const CARD = "/banking/v1/issuers/DemoBank01/cards/card-1";
 const [KIB, MIB] = [1024, 1024 * 1024];
 
 /** Its log is never read after the first line. */
-async function startProxy({ platformVariables, callerVariables }, file = "dist/proxy/index.mjs") {
-  const env = { ...platformVariables, ...callerVariables, D1_PROXY_TOKEN, D1_PROXY_PORT: "0", D1_METRICS: "true" };
+export async function startProxy({ platformVariables, callerVariables }, { file = PROXY, variables } = {}) {
+  const own = { D1_PROXY_TOKEN, D1_PROXY_PORT: "0", D1_METRICS: "true" };
+  const env = { ...platformVariables, ...callerVariables, ...own, ...variables };
   const child = spawn(process.execPath, [...NODE_FLAGS, file], { env, stdio: ["ignore", "pipe", "inherit"] });
   const [first] = await once(child.stdout, "data");
   child.stdout.pause();
-  const pool = new Pool(JSON.parse(String(first).split("\n")[0]).url);
+  const { url } = JSON.parse(String(first).split("\n")[0]);
+  const pool = new Pool(url);
   async function call({ body, headers } = {}) {
     const all = { authorization: `Bearer ${D1_PROXY_TOKEN}`, ...headers };
     const response = await pool.request({ method: body ? "PUT" : "GET", path: CARD, headers: all, body });
@@ -27,7 +30,8 @@ async function startProxy({ platformVariables, callerVariables }, file = "dist/p
     return response.statusCode;
   }
   const peakMib = () => /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1] / KIB;
-  return { call, peakMib, stop: () => pool.destroy().then(() => child.kill("SIGKILL")) };
+  const callerEnv = { D1_PROXY_URL: url, D1_PROXY_TOKEN };
+  return { child, callerEnv, call, peakMib, stop: () => pool.destroy().then(() => child.kill("SIGKILL")) };
 }
 
 /** The variable BASELINE_PROXY may name another build's index.mjs to compare with. */
@@ -35,7 +39,7 @@ export function proxyStart() {
   return withServices(20, async (_, services) => {
     await services.broker.invoke("{}");
     const firstCall = (file, waitMs) => async () => {
-      const proxy = await startProxy(services, file);
+      const proxy = await startProxy(services, { file });
       await delay(waitMs);
       const startMs = performance.now();
       if ((await proxy.call()) !== 200) throw new Error("The call failed.");
@@ -66,21 +70,35 @@ const LOADS = {
   "128 calls with 1 MiB bodies and 16 MiB replies": { atOnce: 128, bodyBytes: MIB, replyBytes: 16 * MIB },
   "128 calls with 16 MiB replies": { atOnce: 128, replyBytes: 16 * MIB, rounds: 1 },
   "50,000 calls with the log unread": { atOnce: 50, rounds: 1000, delayMs: 0 },
+  // Every call uses what it gets outside the budgets, and the large ones fill both budgets.
+  "All limits at once": {
+    atOnce: 1024,
+    headerBytes: 15 * KIB,
+    bodyBytes: 8 * KIB,
+    replyBytes: 64 * KIB,
+    large: { atOnce: 32, bodyBytes: MIB, replyBytes: 16 * MIB },
+  },
 };
 
 export function proxyMemory() {
   return withServices(0, async (_, services) => {
     console.log("\nPeak resident memory of the proxy at its limits");
     for (const [name, load] of Object.entries(LOADS)) {
-      const { atOnce, rounds = 5, headerBytes = 1, bodyBytes, replyBytes = 2, delayMs = 200 } = load;
+      const { atOnce, rounds = 5, headerBytes = 1, bodyBytes, replyBytes = 2, delayMs = 200, large } = load;
+      const reply = Buffer.alloc(replyBytes, "x");
+      const largeReply = large && Buffer.alloc(large.replyBytes, "x");
+      const replyTo = (requestBody) => (requestBody.length === large?.bodyBytes ? largeReply : reply);
       services.faults.clear();
-      services.faults.add("d1Api", { status: 200, body: Buffer.alloc(replyBytes, "x"), delayMs });
+      services.faults.add("d1Api", { status: 200, body: replyTo, delayMs });
       const proxy = await startProxy(services);
-      const request = { headers: { "x-large": "x".repeat(headerBytes) }, body: bodyBytes && Buffer.alloc(bodyBytes) };
+      const headers = { "x-large": "x".repeat(headerBytes) };
+      const request = { headers, body: bodyBytes && Buffer.alloc(bodyBytes) };
+      const largeRequest = large && { headers, body: Buffer.alloc(large.bodyBytes) };
       const counts = {};
-      async function callRepeatedly() {
+      async function callRepeatedly(_, index) {
+        const isLarge = large && index < large.atOnce;
         for (let round = 0; round < rounds; round++) {
-          const status = await proxy.call(request).catch(({ code }) => code);
+          const status = await proxy.call(isLarge ? largeRequest : request).catch(({ code }) => code);
           counts[status] = (counts[status] ?? 0) + 1;
         }
       }

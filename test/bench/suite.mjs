@@ -1,9 +1,11 @@
 import { cpus } from "node:os";
 import { cold, soak, warm } from "./broker.mjs";
 import { burst } from "./burst.mjs";
-import { caller, job, mint, pause } from "./caller.mjs";
+import { caller, job, mint } from "./caller.mjs";
 import { client } from "./client.mjs";
 import { fleet } from "./fleet.mjs";
+import { metrics } from "./metrics.mjs";
+import { network } from "./network.mjs";
 import { outages } from "./outages.mjs";
 import { overload } from "./overload.mjs";
 import { proxy, proxySoak } from "./proxy.mjs";
@@ -13,8 +15,9 @@ import { reader } from "./reader.mjs";
 
 const parts = {
   job,
-  pause,
+  network,
   mint,
+  metrics,
   caller,
   burst,
   overload,

@@ -1,7 +1,7 @@
 import { D1CardCipher } from "d1-token-broker/card-data";
 import { D1Client, d1Path } from "d1-token-broker/client";
 
-const d1 = new D1Client();
+export const d1 = new D1Client();
 const cipher = new D1CardCipher();
 
 export async function handler() {
