@@ -54,10 +54,10 @@ spec:
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 3
-          # The limit also covers the probe's process.
+          # The limit covers all of the proxy's limits at once, and the probe's process.
           resources:
-            requests: { cpu: 100m, memory: 256Mi }
-            limits: { memory: 256Mi }
+            requests: { cpu: 100m, memory: 512Mi }
+            limits: { memory: 512Mi }
           securityContext:
             runAsUser: 1000
             runAsGroup: 1000

@@ -140,7 +140,7 @@ test("the grace period covers the proxy's longest call, and its container is res
   const leftSeconds = terminationGracePeriodSeconds - containers[0].lifecycle.preStop.sleep.seconds;
   expect(leftSeconds * 1000).toBeGreaterThan(MAX_PROXY_CALL_MS);
   expect(initContainers[0]).toMatchObject({
-    resources: { limits: { memory: "256Mi" } },
+    resources: { limits: { memory: "512Mi" } },
     securityContext: { runAsUser: 1000, readOnlyRootFilesystem: true, capabilities: { drop: ["ALL"] } },
   });
 });

@@ -49,11 +49,14 @@ export interface D1ProxyProps {
   readonly name?: string | undefined;
   /** @default a new log group, which keeps its entries for one year */
   readonly logging?: ecs.LogDriver | undefined;
-  /** @default none if the task states its memory, and otherwise 256 */
+  /** @default none if the task states its memory, and otherwise 512 */
   readonly memoryReservationMiB?: number | undefined;
 }
 
 const STOP_MARGIN_MS = 5000;
+
+/** Enough for all of the proxy's limits at once, and for the health check's process. */
+const MEMORY_MIB = 512;
 
 function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }: D1ProxyProps): ecs.CfnTaskDefinition {
   const resource = task?.node.defaultChild;
@@ -110,7 +113,7 @@ export class D1Proxy extends Construct {
       user: "1000:1000",
       readonlyRootFilesystem: true,
       linuxParameters,
-      memoryReservationMiB: props.memoryReservationMiB ?? (task.memory ? undefined : 256),
+      memoryReservationMiB: props.memoryReservationMiB ?? (task.memory ? undefined : MEMORY_MIB),
       environment: { D1_PROXY_PORT: port },
       secrets: { D1_PROXY_TOKEN: token },
       logging: props.logging ?? this.#createLogging(),

@@ -6,5 +6,5 @@ WORKDIR /app
 COPY --chown=1000:1000 index.mjs bom.cdx.json ./
 USER 1000:1000
 HEALTHCHECK CMD ["node", "/app/index.mjs", "health"]
-# V8 may size its young generation by the machine's memory, which can take the process past 256 MiB.
+# V8 may size its young generation by the machine's memory, which can take the process past its container's limit.
 ENTRYPOINT ["node", "--max-semi-space-size=8", "/app/index.mjs"]
