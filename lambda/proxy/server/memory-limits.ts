@@ -5,7 +5,10 @@ import { tuneGarbageCollection } from "./garbage-collection.js";
 const KIB = 1024;
 const MIB = 1024 * KIB;
 
-/** The limit on calls already bounds what is under `freeBytes`, so large messages never crowd out small ones. */
+/**
+ * The limit on calls already bounds what is under `freeBytes`, so a small message never waits for memory. It can still
+ * wait for a connection, since a large reply keeps its own while it waits.
+ */
 const BODIES = { freeBytes: 8 * KIB, budgetBytes: 16 * MIB };
 const REPLIES = { freeBytes: 64 * KIB, budgetBytes: 24 * MIB };
 
