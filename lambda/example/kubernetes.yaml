@@ -3,10 +3,8 @@
 apiVersion: v1
 kind: ServiceAccount
 metadata:
+  # Add no eks.amazonaws.com/role-arn annotation. EKS would give every container the role, which can read the TLS key.
   name: cards
-  annotations:
-    # CHANGE to your role for IRSA. For EKS Pod Identity, remove this and associate the role with the service account.
-    eks.amazonaws.com/role-arn: arn:aws:iam::123456789012:role/cards
 automountServiceAccountToken: false
 ---
 apiVersion: apps/v1
@@ -22,9 +20,6 @@ spec:
   template:
     metadata:
       labels: { app: cards }
-      annotations:
-        # Only the proxy gets the role, which can read the TLS key. Remove this if your service calls AWS itself.
-        eks.amazonaws.com/skip-containers: service
     spec:
       serviceAccountName: cards
       # The containers share this time, in turn: 5 s of preStop, 25 s for your service, and 65 s for the proxy's last calls.
@@ -43,6 +38,9 @@ spec:
           env:
             - { name: D1_PROXY_PORT, value: "8471" }
             - { name: D1_PROXY_TOKEN_FILE, value: /var/run/d1-proxy/token }
+            - { name: AWS_REGION, value: eu-west-1 } # CHANGE
+            - { name: AWS_ROLE_ARN, value: "arn:aws:iam::123456789012:role/cards" } # CHANGE
+            - { name: AWS_WEB_IDENTITY_TOKEN_FILE, value: /var/run/d1-proxy-role/token }
           # The proxy listens on 127.0.0.1, which httpGet and tcpSocket probes cannot reach.
           startupProbe:
             exec: { command: [node, /app/index.mjs, health] }
@@ -67,6 +65,7 @@ spec:
           volumeMounts:
             # With subPath, the file would not follow the Secret.
             - { name: d1-proxy-token, mountPath: /var/run/d1-proxy, readOnly: true }
+            - { name: d1-proxy-role, mountPath: /var/run/d1-proxy-role, readOnly: true }
       containers:
         - name: service
           image: registry.example/cards:1 # CHANGE, and add your own ports, probes and resources.
@@ -88,3 +87,8 @@ spec:
       volumes:
         - name: d1-proxy-token
           secret: { secretName: d1-proxy-token, defaultMode: 0440 }
+        # Any container that mounts this can assume the role.
+        - name: d1-proxy-role
+          projected:
+            sources:
+              - serviceAccountToken: { audience: sts.amazonaws.com, path: token }

@@ -7,7 +7,7 @@ import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-c
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
-import { irsaVariables, STS_REPLY } from "../support/sts.js";
+import { STS_REPLY } from "../support/sts.js";
 import { startPod } from "./support/kubelet.js";
 import { installValidator, parseYaml, validate } from "./support/kubernetes-schema.js";
 import { freePort, supportFile } from "./support/programs.js";
@@ -98,19 +98,19 @@ async function deploy(change = (_spec) => {}) {
   expect(template.spec.serviceAccountName).toBe(account.metadata.name);
   change(template.spec);
 
-  const { AWS_ENDPOINT_URL, AWS_REGION, AWS_EC2_METADATA_DISABLED } = emulator.env;
+  const { AWS_ENDPOINT_URL, AWS_EC2_METADATA_DISABLED } = emulator.env;
   const AWS_ENDPOINT_URL_STS = await serve(() => STS_REPLY);
-  const aws = {
-    AWS_ENDPOINT_URL,
-    AWS_ENDPOINT_URL_STS,
-    AWS_REGION,
-    AWS_EC2_METADATA_DISABLED,
-    HOME: temporaryFolder(),
-  };
-  const role = irsaVariables(account.metadata.annotations["eks.amazonaws.com/role-arn"]);
-  const skipped = template.metadata.annotations["eks.amazonaws.com/skip-containers"].split(",");
-  const inject = ({ name }) => ({ ...aws, ...(!skipped.includes(name) && role) });
-  const pod = await startPod(template, { find, images: IMAGES, inject });
+  const HOME = temporaryFolder();
+  const inject = () => ({ AWS_ENDPOINT_URL, AWS_ENDPOINT_URL_STS, AWS_EC2_METADATA_DISABLED, HOME });
+
+  // A Secret stands in for the service account's token, which a real kubelet would project.
+  const roleVolume = template.spec.volumes.find(({ projected }) => projected);
+  const { audience, path } = roleVolume.projected.sources[0].serviceAccountToken;
+  expect(audience).toBe("sts.amazonaws.com");
+  roleVolume.secret = { secretName: roleVolume.name };
+  const roleToken = { data: { [path]: btoa("a-service-account-token") } };
+  const findWithRole = (kind, name) => (name === roleVolume.name ? roleToken : find(kind, name));
+  const pod = await startPod(template, { find: findWithRole, images: IMAGES, inject });
 
   const outcomes = () => pod.containers.service.output.split("\n").filter(Boolean);
   async function moreCalls() {
@@ -143,6 +143,22 @@ test("the grace period covers the proxy's longest call, and its container is res
     resources: { limits: { memory: "512Mi" } },
     securityContext: { runAsUser: 1000, readOnlyRootFilesystem: true, capabilities: { drop: ["ALL"] } },
   });
+});
+
+test("only the proxy gets the role, even if the service's container is renamed or another is added", () => {
+  const [account, deployment] = parseYaml(MANIFEST);
+  const { metadata, spec } = deployment.spec.template;
+  spec.containers[0].name = "renamed";
+  spec.containers.push({ name: "added", volumeMounts: [] });
+
+  // EKS's webhook gives an annotated account's token to every container that the pod does not name as skipped.
+  const isAnnotated = Boolean(account.metadata.annotations?.["eks.amazonaws.com/role-arn"]);
+  const skipped = metadata.annotations?.["eks.amazonaws.com/skip-containers"]?.split(",") ?? [];
+  const isInjected = ({ name }) => isAnnotated && !skipped.includes(name);
+  const tokenVolumes = spec.volumes.filter(({ projected }) => projected).map(({ name }) => name);
+  const mountsToken = ({ volumeMounts }) => volumeMounts.some(({ name }) => tokenVolumes.includes(name));
+  const withRole = [...spec.initContainers, ...spec.containers].filter((one) => isInjected(one) || mountsToken(one));
+  expect(withRole.map(({ name }) => name)).toEqual(["d1-proxy"]);
 });
 
 test("no call is lost while the pod starts, has its token rotated, and is deleted", { timeout: 120_000 }, async () => {
