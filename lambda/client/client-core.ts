@@ -1,16 +1,17 @@
 import { randomUUID } from "node:crypto";
 import { type Clock, systemClock } from "../core/async/clock.js";
 import { Semaphore } from "../core/async/semaphore.js";
-import { withTimeout } from "../core/async/timeout.js";
-import { D1BrokerError } from "../core/errors.js";
+import { type Deadline, withTimeout } from "../core/async/timeout.js";
+import { D1BrokerError, type D1ErrorStage } from "../core/errors.js";
 import type { HttpReply } from "../core/http/connection.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { readSecretWith } from "../core/identity/read-secret.js";
 import { ApiCall, type ApiParts, type SendObserver } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
 import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
-import { ConnectionPool, loadUndici } from "./call/connection-pool.js";
-import { getCredentials } from "./credentials/credentials.js";
+import { ConnectionPool } from "./connections/connection-pool.js";
+import { loadUndici } from "./connections/dialer.js";
+import { prepareCredentials } from "./credentials/credentials.js";
 import { IdentityHolder } from "./credentials/identity-holder.js";
 import { lambdaInvoker } from "./credentials/invoke-broker.js";
 import { TokenHolder } from "./credentials/token-holder.js";
@@ -23,6 +24,12 @@ export interface CallAdapter<T> {
   readonly progress: SendObserver;
   prepare(origin: string): ApiRequest;
   finish(request: ApiRequest, reply: HttpReply): T;
+}
+
+interface WarmUp {
+  readonly timeoutMs: number;
+  readonly signal?: AbortSignal;
+  readonly connect: boolean;
 }
 
 /** A client's parts, wired together. It knows nothing of `Request` and `Response`. */
@@ -56,7 +63,8 @@ export class ClientCore {
     let outcome: Pick<D1CallReport, "status" | "code"> | undefined;
     try {
       request = prepare(this.api.origin);
-      const reply = await new ApiCall(this.api, request, progress).run();
+      const call = new ApiCall(this.api, request, progress);
+      const reply = await this.api.pool.dialer.connectingEarly(() => call.run());
       outcome = { status: reply.status };
       return finish(request, reply);
     } catch (error) {
@@ -77,13 +85,26 @@ export class ClientCore {
     }
   }
 
-  /** Fetches the token and the certificate, and loads the code that a call needs. It throws what a call would. */
-  async warmUp(timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
-    await withTimeout(this.clock, limit, (timeoutSignal) =>
-      getCredentials(this.api, { correlationId: randomUUID(), signal: timeoutSignal }),
-    );
-    await loadUndici();
+  /**
+   * Fetches the token and the certificate, and loads the code that a call needs. With `connect`, it also makes sure of a
+   * connection to D1. It throws what a call would.
+   */
+  async warmUp({ timeoutMs, signal, connect }: WarmUp): Promise<void> {
+    const { pool } = this.api;
+    let stage: D1ErrorStage = "invoke";
+    const onStage = (next: D1ErrorStage) => {
+      stage = next;
+    };
+    const createTimeoutError = () =>
+      new D1BrokerError({ code: "TIMEOUT", stage, reason: `Warming up did not end within ${timeoutMs} ms.` });
+    const work = async (limited: AbortSignal, deadline: Deadline) => {
+      const context = { correlationId: randomUUID(), signal: limited, deadlineMs: deadline.atMs, onStage };
+      const identity = await prepareCredentials(this.api, context);
+      onStage("connect");
+      await (connect ? pool.preconnect(identity, limited) : loadUndici());
+    };
+    const run = () => withTimeout(this.clock, { timeoutMs, signal, stage, service: "D1", createTimeoutError }, work);
+    await (connect ? pool.dialer.connectingEarly(run) : run());
   }
 
   closeIdle(): void {
@@ -92,12 +113,15 @@ export class ClientCore {
 
   #wireApi(): ApiParts {
     const { clock, tokens } = this;
-    const { endpoint, secretId, maxConnections, ...timeouts } = apiSettings(this.#options, this.#timeoutMs);
+    const { endpoint, secretId, maxConnections, idleTimeoutMs, ...timeouts } = apiSettings(
+      this.#options,
+      this.#timeoutMs,
+    );
     const source = new IdentitySource(readSecretWith(this.#options.secretsManager), secretId, clock);
     const identities = new IdentityHolder(source, clock, this.#timeoutMs);
     // A call that is cut off may have been carried out, so only one at a time is sent with too little time.
     const semaphore = new Semaphore(clock, maxConnections, 1);
-    const pool = new ConnectionPool(endpoint, clock, semaphore);
+    const pool = new ConnectionPool(endpoint, clock, semaphore, idleTimeoutMs);
     return { ...timeouts, origin: endpoint.origin, tokens, identities, semaphore, pool, clock };
   }
 }

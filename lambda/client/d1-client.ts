@@ -75,14 +75,16 @@ export class D1Client {
   }
 
   /**
-   * Fetches token and certificate ahead of the first call, for `await` during initialisation. It says whether it got
-   * them: after any failure but a wrong setting of this client, the first call simply tries again.
+   * Makes sure of a token, the certificate and a connection to D1. Await it during initialisation, or in each invocation
+   * beside your own work. It says whether it got all three. After a failure, the next call simply tries again.
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
   async warmUp({ timeoutMs = 5000, signal }: WarmUpOptions = {}): Promise<boolean> {
     // Reading `api` throws for a wrong setting, which waiting would not cure.
     void this.#core.api;
-    return this.#core.warmUp(checkTimeout("timeoutMs", timeoutMs), signal).then(
+    checkTimeout("timeoutMs", timeoutMs);
+    preloadResponse();
+    return this.#core.warmUp({ timeoutMs, signal, connect: true }).then(
       () => true,
       () => false,
     );

@@ -2,10 +2,12 @@ import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
 import { resolveEndpoint } from "../core/network/endpoint.js";
+import { IDLE_TIMEOUT_MS } from "../core/network/idle-timeout.js";
 import {
   checkEnvironment,
   checkFlag,
   checkFunctionName,
+  checkIdleTimeoutMs,
   checkOrigin,
   checkSecretId,
   checkTimeout,
@@ -63,6 +65,12 @@ export interface D1ClientOptions {
    * @default 128
    */
   readonly maxConnections?: number | undefined;
+  /**
+   * How long a connection to D1 may be idle and still be reused, up to 300000. Keep it below D1's own idle timeout. If a
+   * connection dies without notice within this time, the call that uses it fails as "may have been carried out".
+   * @default the variable D1_IDLE_TIMEOUT_MS, or 4000
+   */
+  readonly idleTimeoutMs?: number | undefined;
   /** Called as each `fetch` ends. It is not awaited, and it cannot fail a call. */
   readonly onCall?: ((report: D1CallReport) => unknown) | undefined;
   /**
@@ -117,6 +125,7 @@ export function apiSettings(options: D1ClientOptions, timeoutMs: number) {
   return {
     endpoint: resolveEndpoint(origin, variables),
     secretId: read("secretId", checkSecretId),
+    idleTimeoutMs: read<number>("idleTimeoutMs", checkIdleTimeoutMs, IDLE_TIMEOUT_MS.default),
     requestTimeoutMs,
     callTimeoutMs: checkTimeout("callTimeoutMs", callTimeoutMs),
     maxConnections: checkWholeNumber("maxConnections", options.maxConnections ?? 128, 1, MAX_PORT),

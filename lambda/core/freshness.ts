@@ -16,9 +16,6 @@ export const RENEW_BEFORE_SECONDS = { default: 450, min: 300, max: 780 } as cons
 /** When renewal fails, a token with this much life is still served. */
 export const GRACE_MARGIN_MS = 10_000;
 
-/** With a usable token to fall back on, neither the broker nor a client waits longer than this for a new one. */
-export const FALLBACK_TIMEOUT_MS = 3000;
-
 /** While a client has a usable token or certificate, it looks for a better one no more often than this. */
 export const RECHECK_INTERVAL_MS = 5000;
 

@@ -1,6 +1,7 @@
 import { D1_ORIGINS, type D1Environment } from "./environments.js";
 import { D1BrokerError } from "./errors.js";
 import { RENEW_BEFORE_SECONDS } from "./freshness.js";
+import { IDLE_TIMEOUT_MS } from "./network/idle-timeout.js";
 import { isRecord, parseJson, printable } from "./untrusted-input.js";
 
 /** Environment variables, as in `process.env`. */
@@ -84,6 +85,10 @@ export function checkWholeNumber(name: string, value: unknown, min: number, max:
 
 export function checkRenewBeforeSeconds(name: string, value: string | number): number {
   return checkWholeNumber(name, value, RENEW_BEFORE_SECONDS.min, RENEW_BEFORE_SECONDS.max, "seconds");
+}
+
+export function checkIdleTimeoutMs(name: string, value: unknown): number {
+  return checkWholeNumber(name, value, 1, IDLE_TIMEOUT_MS.max, "milliseconds");
 }
 
 /** The value is not quoted in the error, because a URL can hold a password. */
@@ -197,5 +202,6 @@ export function clientVariableNames(connectionName?: string) {
     environment: `D1_ENVIRONMENT${suffix}`,
     baseUrl: `D1_BASE_URL${suffix}`,
     metrics: `D1_METRICS${suffix}`,
+    idleTimeoutMs: `D1_IDLE_TIMEOUT_MS${suffix}`,
   };
 }

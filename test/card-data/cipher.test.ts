@@ -9,7 +9,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Kms } from "../../infra/emulator/aws/kms.js";
 import { concatKdf } from "../../lambda/card-data/decrypt-jwe.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
-import { MAX_IDLE_MS } from "../../lambda/core/network/idle-timeout.js";
+import { IDLE_TIMEOUT_MS } from "../../lambda/core/network/idle-timeout.js";
 import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { failure, startStack, times } from "../support/stack.js";
 
@@ -308,14 +308,14 @@ describe("on the emulator", () => {
   test.each([
     ["the SigV4 client", {}],
     ["the SDK", { AWS_LAMBDA_INITIALIZATION_TYPE: "snap-start" }],
-  ])("%s keeps its connection, but not through a freeze", async (_, variables) => {
+  ])("%s keeps its connection, but not for over five minutes", async (_, variables) => {
     const { cipher, jwe, servers } = await startCards();
     for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
     let opened = 0;
     servers.awsServer.on("connection", () => opened++);
     for (const _ of times(20, String)) await cipher.decrypt(jwe);
     expect(opened).toBe(1);
-    vi.setSystemTime(Date.now() + MAX_IDLE_MS);
+    vi.setSystemTime(Date.now() + IDLE_TIMEOUT_MS.max);
     onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
     await cipher.decrypt(jwe);
     await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
@@ -384,10 +384,12 @@ describe("on the emulator", () => {
     expect(outcomes.filter(({ value }) => value).length).toBeGreaterThan(190);
   });
 
-  test("a connection to KMS whose reply is read after a freeze is not reused", async () => {
+  test("a connection to KMS whose reply is read after a freeze of five minutes is not reused", async () => {
     const { cipher, jwe, servers } = await startCards({ timeoutMs: 60_000 });
     let opened = 0;
-    servers.awsServer.on("connection", () => opened++).once("request", () => vi.setSystemTime(Date.now() + 20_000));
+    servers.awsServer
+      .on("connection", () => opened++)
+      .once("request", () => vi.setSystemTime(Date.now() + IDLE_TIMEOUT_MS.max));
     onTestFinished(() => void vi.useRealTimers());
     for (const _ of times(3, String)) await cipher.decrypt(jwe);
     expect(opened).toBe(2);

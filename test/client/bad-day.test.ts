@@ -73,11 +73,11 @@ test("a token prefetch runs in parallel with the request", async () => {
   expect(events.at(-1).renewAhead).toBe(true);
 });
 
-test("with a token to fall back on, a hanging broker is given 3 s", async () => {
+test("with a token to fall back on, a hanging broker is given 1 s", async () => {
   const { d1, faults, leave, timed } = await start();
   faults.invoke = "hang";
   leave(50);
-  expect(await timed(d1.fetch())).toEqual([200, 3050]);
+  expect(await timed(d1.fetch())).toEqual([200, 1050]);
 });
 
 test.each([

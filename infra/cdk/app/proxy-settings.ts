@@ -1,5 +1,7 @@
-import type { Stack } from "aws-cdk-lib";
+import { Duration, type Stack } from "aws-cdk-lib";
 import { parseAllowList, type RouteName } from "../../../lambda/core/allow-list.js";
+import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
+import { checkWholeNumber } from "../../../lambda/core/settings.js";
 import { D1ProxyFunction, type D1ProxyFunctionProps } from "../proxy/d1-proxy-function.js";
 import { addCallerOutputs } from "./caller-outputs.js";
 import type { Settings } from "./settings.js";
@@ -7,8 +9,15 @@ import type { Settings } from "./settings.js";
 /** Returns the proxy function if its list has the route, so that it is connected only to the keys that it needs. */
 export type ProxyFor = (route: RouteName) => D1ProxyFunction | undefined;
 
+function idleTimeoutOf(settings: Settings): Duration | undefined {
+  const text = settings.text("idleTimeoutSeconds");
+  if (text === undefined) return undefined;
+  const maxSeconds = IDLE_TIMEOUT_MS.max / 1000;
+  return Duration.seconds(checkWholeNumber("proxyFunction.idleTimeoutSeconds", text, 1, maxSeconds, "seconds"));
+}
+
 export function addProxyFunction(stack: Stack, app: Settings, shared: Omit<D1ProxyFunctionProps, "allow">): ProxyFor {
-  const settings = app.group("proxyFunction", ["allow", "memorySize"]);
+  const settings = app.group("proxyFunction", ["allow", "memorySize", "idleTimeoutSeconds"]);
   if (!settings) return () => undefined;
   const allow = settings.requiredList("allow", 'List the routes, like ["GET /banking/v2/issuers/*/cards/*"].');
   const routes = parseAllowList("proxyFunction.allow", allow).map(({ route }) => route);
@@ -16,6 +25,7 @@ export function addProxyFunction(stack: Stack, app: Settings, shared: Omit<D1Pro
     ...shared,
     allow,
     memorySize: settings.wholeNumber("memorySize"),
+    idleTimeout: idleTimeoutOf(settings),
   });
   addCallerOutputs(stack, "ProxyFunction", { variables: proxy.variables(), grant: (role) => proxy.grantInvoke(role) });
   return (route) => (routes.includes(route) ? proxy : undefined);

@@ -15,11 +15,17 @@ import { acknowledgePci } from "../shared/pci-findings.js";
 import { createServiceFunction } from "../shared/service-function.js";
 import { checkIntegerRange, checkVpcProps } from "../shared/synth-checks.js";
 import { setAllowList } from "./allow-list.js";
+import { idleTimeoutVariable } from "./idle-timeout.js";
 
 /** Properties of `D1ProxyFunction`. */
 export interface D1ProxyFunctionProps {
   /** The routes that its callers may use, each as "METHOD /path". A `*` is any one segment. */
   readonly allow: readonly string[];
+  /**
+   * How long a connection to D1 may be idle and still be reused, up to 5 minutes. Keep it below D1's own idle timeout.
+   * @default Duration.seconds(4)
+   */
+  readonly idleTimeout?: Duration | undefined;
   /**
    * Memory in MB, which also sets the share of a processor and so the cold start.
    * @default 1024
@@ -71,6 +77,7 @@ export class D1ProxyFunction extends Construct {
       description: "Calls Thales D1 for other functions",
       role,
       logGroup,
+      environment: idleTimeoutVariable(props.idleTimeout),
       // Each call has its own deadline, and this leaves time to reply after the longest.
       timeout: Duration.millis(MAX_PROXY_CALL_MS).plus(Duration.seconds(1)),
     });

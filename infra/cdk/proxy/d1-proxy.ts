@@ -11,6 +11,7 @@ import { grantLogEncryption } from "../shared/storage-key.js";
 import { checkIntegerRange } from "../shared/synth-checks.js";
 import { setAllowList } from "./allow-list.js";
 import { warnOfHttpProxy } from "./http-proxy-warning.js";
+import { idleTimeoutVariable } from "./idle-timeout.js";
 import { proxyImage } from "./image.js";
 
 /** Properties of `D1Proxy`. */
@@ -40,6 +41,11 @@ export interface D1ProxyProps {
    * @default every route
    */
   readonly allow?: readonly string[] | undefined;
+  /**
+   * How long a connection to D1 may be idle and still be reused, up to 5 minutes. Keep it below D1's own idle timeout.
+   * @default Duration.seconds(4)
+   */
+  readonly idleTimeout?: Duration | undefined;
   /** @default 8471 */
   readonly port?: number | undefined;
   /**
@@ -114,7 +120,7 @@ export class D1Proxy extends Construct {
       readonlyRootFilesystem: true,
       linuxParameters,
       memoryReservationMiB: props.memoryReservationMiB ?? (task.memory ? undefined : MEMORY_MIB),
-      environment: { D1_PROXY_PORT: port },
+      environment: { D1_PROXY_PORT: port, ...idleTimeoutVariable(props.idleTimeout) },
       secrets: { D1_PROXY_TOKEN: token },
       logging: props.logging ?? this.#createLogging(),
       healthCheck: {

@@ -1,6 +1,5 @@
 import type { Clock } from "../../core/async/clock.js";
 import { SLOW_REQUEST_MS } from "../../core/aws/sdk-options.js";
-import { FALLBACK_TIMEOUT_MS } from "../../core/freshness.js";
 
 /** One invocation of the broker, as every step sees it. */
 export interface Call {
@@ -13,6 +12,9 @@ export interface Call {
 
 /** Short enough that a 10 s invocation survives one hung call and repeats it. */
 const ATTEMPT_TIMEOUT_MS = 3000;
+
+/** With a usable token to fall back on, the broker spends no longer than this on a new one. */
+const FALLBACK_TIMEOUT_MS = 3000;
 
 /** Shortens the deadline. While this environment is busy, Lambda sends callers to new ones that have no token. */
 export function withFallbackDeadline(call: Call, nowMs: number): Call {

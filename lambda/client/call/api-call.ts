@@ -1,11 +1,12 @@
 import { Readable } from "node:stream";
-import { CLOCK_TOLERANCE_MS, type Clock } from "../../core/async/clock.js";
+import { CLOCK_TOLERANCE_MS } from "../../core/async/clock.js";
 import type { Semaphore } from "../../core/async/semaphore.js";
 import { type Deadline, withTimeout } from "../../core/async/timeout.js";
 import { amend, asBrokerError, D1BrokerError, type D1ErrorStage } from "../../core/errors.js";
 import { confirmsCertificate, rejectionInError, rejectionInReply } from "../../core/http/certificate-rejection.js";
 import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { D1Token } from "../../core/protocol.js";
+import type { ConnectionPool } from "../connections/connection-pool.js";
 import { issuedAtMs } from "../credentials/certificate-decision.js";
 import {
   type CallContext,
@@ -18,13 +19,11 @@ import type { Credentials } from "../credentials/identity-holder.js";
 import type { TokenPrefetch } from "../credentials/token-prefetch.js";
 import type { ApiRequest } from "./api-request.js";
 import { MAX_REPLY_BYTES } from "./api-response.js";
-import type { ConnectionPool } from "./connection-pool.js";
 
 export interface ApiParts extends CredentialParts {
   readonly origin: string;
   readonly pool: ConnectionPool;
   readonly semaphore: Semaphore;
-  readonly clock: Clock;
   readonly requestTimeoutMs: number;
   readonly callTimeoutMs: number;
 }
@@ -95,7 +94,7 @@ export class ApiCall {
     const onStage = (stage: D1ErrorStage) => {
       this.#stage = stage;
     };
-    const context = { correlationId, signal, onStage };
+    const context = { correlationId, signal, deadlineMs: deadline.atMs, onStage };
     this.#body = await readBody?.();
     signal.throwIfAborted();
     const credentials = await getCredentials(this.#parts, context);

@@ -1,37 +1,57 @@
+import type { Clock } from "../../core/async/clock.js";
+import type { Identity } from "../../core/identity/identity.js";
+import type { D1Token } from "../../core/protocol.js";
 import type { RejectionEvidence } from "./certificate-decision.js";
 import type { Credentials, IdentityHolder } from "./identity-holder.js";
+import { type WaitLimits, waitOptionally } from "./optional-wait.js";
 import type { TokenHolder } from "./token-holder.js";
 
 export interface CredentialParts {
   readonly tokens: TokenHolder;
   readonly identities: IdentityHolder;
+  readonly clock: Clock;
 }
 
 /** The call that credentials are for. */
-export interface CallContext {
+export interface CallContext extends WaitLimits {
   readonly correlationId: string;
-  readonly signal?: AbortSignal;
   /** Called with the stage that the call is now waiting in. */
   readonly onStage?: (stage: "invoke" | "secret") => void;
 }
 
-export async function getCredentials(
+/** Gets a token, and then what `next` makes of it. On a cold start, the secret is read while the token is on its way. */
+async function withToken<T>(
   { tokens, identities }: CredentialParts,
   context: CallContext,
-): Promise<Credentials> {
-  const { correlationId, signal } = context;
+  next: (token: D1Token, prefetched: Promise<Identity> | undefined) => Promise<T>,
+): Promise<T> {
+  const { correlationId, signal, deadlineMs } = context;
   context.onStage?.("invoke");
-  const gettingToken = tokens.get({ correlationId }, signal);
+  const gettingToken = tokens.get({ correlationId }, signal, deadlineMs);
   const prefetched = identities.prefetch(signal);
   const settled = prefetched?.catch(() => {});
   try {
     const token = await gettingToken;
     context.onStage?.("secret");
-    return await identities.credentialsFor(token, signal, prefetched);
+    return await next(token, prefetched);
   } finally {
     // Nothing is left running when Lambda freezes the process.
     await settled;
   }
+}
+
+export function getCredentials(parts: CredentialParts, context: CallContext): Promise<Credentials> {
+  return withToken(parts, context, (token, prefetched) => parts.identities.credentialsFor(token, context, prefetched));
+}
+
+/** Fetches what the next call needs, and returns the identity that it will present. */
+export function prepareCredentials(parts: CredentialParts, context: CallContext): Promise<Identity> {
+  return withToken(parts, context, async (token, prefetched) => {
+    const known = parts.identities.peek(token);
+    if (known) return known;
+    const { identity } = await parts.identities.credentialsFor(token, context, prefetched);
+    return identity;
+  });
 }
 
 /**
@@ -39,17 +59,25 @@ export async function getCredentials(
  * certificate.
  */
 export async function recoverFrom401(parts: CredentialParts, used: Credentials, context: CallContext) {
-  const { tokens, identities } = parts;
+  const { tokens, identities, clock } = parts;
   context.onStage?.("invoke");
   const token = await tokens.replace(used.token, context.correlationId, context.signal);
   context.onStage?.("secret");
-  const tokenVersionId = token.secretVersionId;
-  const isNew = token.accessToken !== used.token.accessToken;
-  if (!tokenVersionId || (!isNew && tokenVersionId !== used.identity.versionId)) {
-    const other = await identities.findAlternative({ ...used, token }, context.signal);
-    if (other && (!tokenVersionId || other.versionId === tokenVersionId)) return identities.cacheIdentity(token, other);
+  const isNewToken = token.accessToken !== used.token.accessToken;
+  const namedVersionId = token.secretVersionId;
+  const findAlternative = (signal?: AbortSignal) => identities.findAlternative({ ...used, token }, signal);
+
+  if (!namedVersionId) {
+    // An old broker names no version, so the certificate may have changed too.
+    const other = await (isNewToken
+      ? waitOptionally(clock, context, findAlternative)
+      : findAlternative(context.signal));
+    if (other) return identities.cacheIdentity(token, other);
+  } else if (!isNewToken && namedVersionId !== used.identity.versionId) {
+    const other = await findAlternative(context.signal);
+    if (other?.versionId === namedVersionId) return identities.cacheIdentity(token, other);
   }
-  return isNew ? identities.credentialsFor(token, context.signal) : undefined;
+  return isNewToken ? identities.credentialsFor(token, context) : undefined;
 }
 
 /** Returns other credentials, if there are any, after D1 seems to have rejected the certificate. */
@@ -59,16 +87,23 @@ export async function recoverFromCertificateError(
   evidence: RejectionEvidence,
   context: CallContext,
 ) {
-  const { tokens, identities } = parts;
-  const tokenVersionId = used.token.secretVersionId;
-  const other = await identities.findAlternative(used, context.signal);
+  const { tokens, identities, clock } = parts;
+  // A bare 403 is an answer that the caller is waiting for, and recovery then serves only later calls.
+  const hasAnswer = evidence.confidence === "possible";
+  const findAlternative = (signal?: AbortSignal) => identities.findAlternative(used, signal);
+  const other = await (hasAnswer ? waitOptionally(clock, context, findAlternative) : findAlternative(context.signal));
   if (!other) return undefined;
-  const remembered =
-    !tokenVersionId || other.versionId === tokenVersionId ? identities.cacheIdentity(used.token, other) : undefined;
-  if (!tokenVersionId) return remembered;
+  const namedVersionId = used.token.secretVersionId;
+  if (!namedVersionId) return identities.cacheIdentity(used.token, other);
+  const withNamedVersion = other.versionId === namedVersionId ? identities.cacheIdentity(used.token, other) : undefined;
 
   // Ask the broker first: it tests certificates with a token exchange, which has no effect on any card.
-  const token = await tokens.replace(used.token, context.correlationId, context.signal);
-  if (token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context.signal);
-  return remembered ?? identities.tryCandidate({ token, identity: other, isCandidate: true }, evidence);
+  const askBroker = (signal?: AbortSignal) => tokens.replace(used.token, context.correlationId, signal);
+  const canTryOther = evidence.canResend && !used.isCandidate;
+  const token = await (hasAnswer || canTryOther
+    ? waitOptionally(clock, context, askBroker)
+    : askBroker(context.signal));
+  if (token && token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context);
+  const candidate = { token: used.token, identity: other, isCandidate: true };
+  return withNamedVersion ?? identities.tryCandidate(candidate, evidence);
 }

@@ -11,6 +11,7 @@ import {
   type RejectionEvidence,
   whenToTryCandidate,
 } from "./certificate-decision.js";
+import { type WaitLimits, waitOptionally } from "./optional-wait.js";
 
 /** What a request to D1 needs. */
 export interface Credentials {
@@ -47,8 +48,14 @@ export class IdentityHolder {
     return this.#state.named || this.#state.fallback ? undefined : this.#read(undefined, false, signal);
   }
 
+  /** The identity that the next call would present, if it needs no read. A candidate stays for that call to try. */
+  peek(token: D1Token): Identity | undefined {
+    const decision = decideCertificate(this.#state, token, this.#clock.now());
+    return decision.action === "read" ? undefined : decision.identity;
+  }
+
   /** A token with the identity that goes with it. */
-  async credentialsFor(token: D1Token, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Credentials> {
+  async credentialsFor(token: D1Token, limits: WaitLimits, prefetched?: Promise<Identity>): Promise<Credentials> {
     const decision = decideCertificate(this.#state, token, this.#clock.now());
     if (decision.action !== "read") {
       const isCandidate = decision.action === "try";
@@ -56,19 +63,14 @@ export class IdentityHolder {
       return { token, identity: decision.identity, isCandidate };
     }
     const { ifUnreadable: fallback } = decision;
-    const current = () => prefetched ?? this.#read(undefined, Boolean(fallback), signal);
-    try {
-      if (!token.secretVersionId) return this.cacheIdentity(token, await current());
-      // The prefetch probably returns this version, and then no second read is needed.
-      await prefetched?.catch(() => {});
-      return this.cacheIdentity(token, await this.#read(token.secretVersionId, Boolean(fallback), signal));
-    } catch (error) {
-      signal?.throwIfAborted();
-      if (!fallback && !token.secretVersionId) throw error;
-      if (!fallback) return { token, identity: await current(), isCandidate: true };
-      this.#setFallback({ token, identity: fallback }, UNREADABLE_RETRY_MS, true);
-      return { token, identity: fallback };
-    }
+    if (!fallback) return this.#readCredentials(token, limits.signal, prefetched);
+
+    const named = await waitOptionally(this.#clock, limits, (signal) =>
+      this.#read(token.secretVersionId, true, signal),
+    );
+    if (named) return this.cacheIdentity(token, named);
+    this.#setFallback({ token, identity: fallback }, UNREADABLE_RETRY_MS, true);
+    return { token, identity: fallback };
   }
 
   /** Caches the version that a token names, or the current one if it names none. */
@@ -110,6 +112,20 @@ export class IdentityHolder {
     }
     const { identity } = this.#recheck;
     return identity?.versionId === used.versionId ? undefined : identity;
+  }
+
+  /** Reads the version that a token names, with nothing to fall back on but the secret's current version. */
+  async #readCredentials(token: D1Token, signal?: AbortSignal, prefetched?: Promise<Identity>): Promise<Credentials> {
+    const readCurrent = () => prefetched ?? this.#read(undefined, false, signal);
+    if (!token.secretVersionId) return this.cacheIdentity(token, await readCurrent());
+    try {
+      // The prefetch probably returns this version, and then no second read is needed.
+      await prefetched?.catch(() => {});
+      return this.cacheIdentity(token, await this.#read(token.secretVersionId, false, signal));
+    } catch {
+      signal?.throwIfAborted();
+      return { token, identity: await readCurrent(), isCandidate: true };
+    }
   }
 
   #setFallback({ token: { accessToken }, identity }: Credentials, forMs: number, confirmed: boolean): void {

@@ -5,7 +5,6 @@ import { hedge } from "../../core/async/hedge.js";
 import { SingleFlight } from "../../core/async/single-flight.js";
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import {
-  FALLBACK_TIMEOUT_MS,
   GRACE_MARGIN_MS,
   isFresh,
   isUsable,
@@ -15,6 +14,7 @@ import {
 } from "../../core/freshness.js";
 import { type D1Token, minValidityMs, type TokenRequest } from "../../core/protocol.js";
 import { type BrokerInvoker, readTokenReply } from "./invoke-broker.js";
+import { optionalWaitMs, waitOptionally } from "./optional-wait.js";
 import { nextPrefetchAtMs, TokenPrefetch } from "./token-prefetch.js";
 
 interface ClientToken extends TokenLife {
@@ -51,21 +51,28 @@ export class TokenHolder {
    * Returns the cached token, or one from the broker. If the broker fails, it falls back on the cached token while that
    * is usable.
    */
-  async get(request: TokenRequest, signal?: AbortSignal): Promise<D1Token> {
-    const [cached, nowMs, neededMs] = [this.#cached, this.#clock.now(), minValidityMs(request)];
-    const askedRecently = isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS);
-    if (cached && (isFresh(cached, nowMs, neededMs) || (askedRecently && isUsable(cached, nowMs, neededMs))))
-      return cached.token;
+  async get(request: TokenRequest, signal?: AbortSignal, deadlineMs?: number): Promise<D1Token> {
+    const clock = this.#clock;
+    const nowMs = clock.now();
+    const neededMs = minValidityMs(request);
+    if (this.#cached && isFresh(this.#cached, nowMs, neededMs)) return this.#cached.token;
+    const usable = this.#usable(nowMs, neededMs);
+    if (usable && isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS)) return usable;
 
-    const hasFallback = this.#usable(nowMs + FALLBACK_TIMEOUT_MS, neededMs) !== undefined;
+    const fallback = this.#usable(nowMs + optionalWaitMs(clock, deadlineMs), neededMs);
+    if (fallback) {
+      // Until the next recheck, other calls use the cached token at once, even if this one is aborted.
+      this.#invokedAtMs = nowMs;
+      const newer = await waitOptionally(clock, { signal, deadlineMs }, (limited) => this.#ask(request, true, limited));
+      return newer ?? this.#usable(clock.now(), neededMs) ?? this.#ask(request, false, signal);
+    }
     try {
-      if (neededMs === undefined) return await this.#invokeShared(request, hasFallback, signal);
-      return await this.#invokeWithMinimum(request, hasFallback, signal);
+      return await this.#ask(request, false, signal);
     } catch (error) {
       signal?.throwIfAborted();
-      const fallback = this.#usable(this.#clock.now(), neededMs);
-      if (!fallback) throw error;
-      return fallback;
+      const stillUsable = this.#usable(clock.now(), neededMs);
+      if (!stillUsable) throw error;
+      return stillUsable;
     }
   }
 
@@ -85,6 +92,11 @@ export class TokenHolder {
     return new TokenPrefetch(this.#clock, (signal) =>
       this.#invokeBroker({ correlationId, renewAhead: true }, true, signal),
     );
+  }
+
+  #ask(request: TokenRequest, hasFallback: boolean, signal?: AbortSignal): Promise<D1Token> {
+    if (request.minValiditySeconds === undefined) return this.#invokeShared(request, hasFallback, signal);
+    return this.#invokeWithMinimum(request, hasFallback, signal);
   }
 
   /**
@@ -122,7 +134,7 @@ export class TokenHolder {
     const clock = this.#clock;
     const correlationId = request.correlationId ?? randomUUID();
     const limit = {
-      timeoutMs: hasFallback ? Math.min(FALLBACK_TIMEOUT_MS, this.#timeoutMs) : this.#timeoutMs,
+      timeoutMs: this.#timeoutMs,
       maxAttempts: hasFallback ? 1 : undefined,
       hedgeDelayMs: HEDGE_DELAY_MS,
       retryDelayMs: (error: D1BrokerError, backOffMs: number) => (isLambdaFailure(error) ? backOffMs : undefined),

@@ -1,6 +1,7 @@
 import type { Clock } from "../../core/async/clock.js";
 import { withTimeout } from "../../core/async/timeout.js";
 import type { TokenLife } from "../../core/freshness.js";
+import { optionalWaitMs } from "./optional-wait.js";
 
 /** A client starts to prefetch the next token when the current one has about this much life left. */
 const PREFETCH_BEFORE_EXPIRY_MS = 300_000;
@@ -35,8 +36,9 @@ export class TokenPrefetch {
   }
 
   /** Waits briefly, and then aborts. The broker's renewal continues, so the next prefetch finds the token ready. */
-  async finish(signal?: AbortSignal, deadlineMs = Number.POSITIVE_INFINITY): Promise<void> {
-    const timeoutMs = Math.min(Math.min(this.#giveUpAtMs, deadlineMs) - this.#clock.now(), MAX_WAIT_MS);
+  async finish(signal?: AbortSignal, deadlineMs?: number): Promise<void> {
+    const leftMs = Math.min(this.#giveUpAtMs - this.#clock.now(), MAX_WAIT_MS);
+    const timeoutMs = Math.min(leftMs, optionalWaitMs(this.#clock, deadlineMs));
     const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
     await withTimeout(this.#clock, limit, () => this.#done).catch(() => this.#controller.abort());
     await this.#done;

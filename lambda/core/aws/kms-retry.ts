@@ -1,8 +1,9 @@
 import { systemClock as clock } from "../async/clock.js";
-import { retry } from "../async/hedge.js";
+import { type RetryPolicy, retry } from "../async/hedge.js";
 import { Semaphore } from "../async/semaphore.js";
 import { type TimeLimit, withTimeout } from "../async/timeout.js";
 import { D1BrokerError } from "../errors.js";
+import { kmsAgents } from "./keep-alive-agent.js";
 import { SLOW_REQUEST_MS } from "./sdk-options.js";
 
 /** A call keeps its permit while it backs off, so a throttled key gets retries from this many calls and no more. */
@@ -15,6 +16,26 @@ export interface KmsCall extends Pick<TimeLimit, "timeoutMs" | "stage" | "signal
   readonly keyArn: string;
   /** Converts what one attempt threw. */
   readonly toBrokerError: (error: unknown) => D1BrokerError;
+}
+
+/** With a new connection's handshake, this keeps the cost of a dead connection under 100 ms. */
+const OLD_CONNECTION_HEDGE_DELAY_MS = 60;
+
+const OLD_CONNECTION_POLICY: RetryPolicy = {
+  maxAttempts: 2,
+  hedgeDelayMs: OLD_CONNECTION_HEDGE_DELAY_MS,
+  // An answer from KMS, such as throttling, gets the usual back-off.
+  retryDelayMs: (error) => (error.upstreamStatus === undefined ? 0 : undefined),
+};
+
+/** After a pause, the kept connection may be dead. If it is reset or stays silent, a new one is tried at once. */
+function guardOldConnection<T>(attempt: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
+  if (!kmsAgents.longIdleSockets().length) return attempt(signal);
+  const onAnyConnection = (attemptSignal: AbortSignal, number: number) => {
+    if (number > 1) for (const socket of kmsAgents.longIdleSockets()) socket.destroy();
+    return attempt(attemptSignal);
+  };
+  return retry(clock, OLD_CONNECTION_POLICY, onAnyConnection, signal);
 }
 
 /** Retries and hedges a request to KMS until it succeeds, fails permanently or times out. */
@@ -43,6 +64,6 @@ export function callKms<T>({ keyArn, toBrokerError, ...limit }: KmsCall, work: (
     return new D1BrokerError({ code: "TIMEOUT", stage: limit.stage, reason, fix });
   };
   return withTimeout(clock, { ...limit, service: "KMS", createTimeoutError }, (signal, deadline) =>
-    limiter.calls.run(deadline, () => retry(clock, policy, attempt, signal)),
+    limiter.calls.run(deadline, () => retry(clock, policy, (limited) => guardOldConnection(attempt, limited), signal)),
   );
 }

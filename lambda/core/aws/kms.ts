@@ -1,4 +1,5 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
+import { kmsAgents } from "./keep-alive-agent.js";
 import { loadKmsSdk } from "./load-sdk.js";
 import { sdkClients } from "./sdk-clients.js";
 import { SIGN_DIGEST } from "./sdk-options.js";
@@ -14,7 +15,7 @@ interface KeyOperationOptions {
 
 /** ECDH with another party's key, which is SPKI DER. The client is chosen as in `invokeWith`. */
 export function deriveWith(given: Pick<KMSClient, "send"> | undefined, options?: KeyOperationOptions): KeyOperation {
-  const clientFor = sdkClients<KMSClient>(given);
+  const clientFor = sdkClients<KMSClient>(given, kmsAgents);
   return async (KeyId, PublicKey, abortSignal) => {
     const input = { KeyId, KeyAgreementAlgorithm: "ECDH", ...options } as const;
     const target = given ? undefined : sigV4Target("kms", KeyId);
@@ -31,7 +32,7 @@ export function deriveWith(given: Pick<KMSClient, "send"> | undefined, options?:
 
 /** Signs a digest, and returns DER. The client is chosen as in `invokeWith`. */
 export function signWith(given: Pick<KMSClient, "send"> | undefined, options?: KeyOperationOptions): KeyOperation {
-  const clientFor = sdkClients<KMSClient>(given);
+  const clientFor = sdkClients<KMSClient>(given, kmsAgents);
   return async (KeyId, Message, abortSignal) => {
     const target = given ? undefined : sigV4Target("kms", KeyId);
     if (target) {

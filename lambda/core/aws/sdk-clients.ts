@@ -2,7 +2,7 @@ import { systemClock as clock } from "../async/clock.js";
 import { hedge } from "../async/hedge.js";
 import { SingleFlight } from "../async/single-flight.js";
 import { CredentialsError, containerCredentialSource } from "./container-credentials.js";
-import { keepAliveAgent } from "./keep-alive-agent.js";
+import { defaultAgents } from "./keep-alive-agent.js";
 import { regionOf, sdkOptions } from "./sdk-options.js";
 
 interface SdkClient {
@@ -20,13 +20,13 @@ const CREDENTIALS_LIMIT = {
 } as const;
 
 /** Returns the SDK client for the next request: the one passed in, or one in the resource's region, with credentials. */
-export function sdkClients<Client extends SdkClient>(given: Pick<Client, "send"> | undefined) {
+export function sdkClients<Client extends SdkClient>(given: Pick<Client, "send"> | undefined, agents = defaultAgents) {
   const byRegion = new Map<string, Client>();
   const flights = new SingleFlight<Client>(clock, CREDENTIALS_LIMIT.timeoutMs);
   return async (Class: new (options: object) => Client, resource: string, signal: AbortSignal) => {
     if (given) return given;
     const region = regionOf(resource) ?? "";
-    const requestHandler = { httpAgent: keepAliveAgent("node:http"), httpsAgent: keepAliveAgent("node:https") };
+    const requestHandler = { httpAgent: agents.get("node:http"), httpsAgent: agents.get("node:https") };
     const create = () => new Class({ ...sdkOptions(resource), requestHandler });
     const cached = byRegion.get(region) ?? create();
     byRegion.set(region, cached);

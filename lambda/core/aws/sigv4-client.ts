@@ -5,7 +5,7 @@ import type { IncomingHttpHeaders } from "node:http";
 import aws4 from "aws4";
 import { isRecord, parseJson } from "../untrusted-input.js";
 import { trackRequest } from "./deferred-load.js";
-import { keepAliveAgent } from "./keep-alive-agent.js";
+import { defaultAgents, kmsAgents } from "./keep-alive-agent.js";
 import { regionOf } from "./sdk-options.js";
 
 const ENDPOINT_VARIABLES = {
@@ -112,12 +112,13 @@ export async function sendSigned(
 ): Promise<SigV4Response> {
   const module = target.endpoint.protocol === "https:" ? "node:https" : "node:http";
   const http = process.getBuiltinModule(module);
+  const agents = target.service === "kms" ? kmsAgents : defaultAgents;
   const options = {
     method: "POST",
     path: request.path,
     // A tracer may rewrite the trace headers on the way out, so they are not signed.
     headers: { ...sign(target, request), ...traceHeaders() },
-    agent: keepAliveAgent(module),
+    agent: agents.get(module),
     signal,
   };
   const onSent = trackRequest();

@@ -35,7 +35,7 @@ function explainClose({ origin, identity, phase, stage }: FailureContext, name: 
       ? `${origin} closed a kept-alive connection just as it was used again (${name}).`
       : `The connection to ${origin} broke during the reply (${name}).`;
   const fix =
-    "DNS and the certificate are not the cause. If it happens often, check the timeouts of any proxy on the way.";
+    "DNS and the certificate are not the cause. If it happens often, check the timeouts of any proxy on the way, and lower D1_IDLE_TIMEOUT_MS if you have raised it.";
   return { code: "D1_UNREACHABLE", stage, reason, fix };
 }
 

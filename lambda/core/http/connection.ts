@@ -3,9 +3,9 @@ import type { Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
 import type { Endpoint } from "../network/endpoint.js";
-import { MAX_IDLE_MS } from "../network/idle-timeout.js";
+import { IDLE_TIMEOUT_MS } from "../network/idle-timeout.js";
 import { connectionFailure, type Phase } from "./connection-failure.js";
-import { type OpenSocket, openSocket } from "./open-socket.js";
+import { type OpenSocket, openSocket, type SocketOptions } from "./open-socket.js";
 
 export type HttpHeaders = Readonly<Record<string, string | string[] | undefined>>;
 
@@ -30,6 +30,11 @@ export interface HttpReply {
   readonly body: Buffer;
 }
 
+export interface ConnectionOptions extends SocketOptions {
+  /** While the process runs, the connection closes itself after being idle for this long. */
+  readonly idleTimeoutMs?: number;
+}
+
 /** A TLS handshake that takes longer than this is hedged with a second one. */
 export const HANDSHAKE_HEDGE_DELAY_MS = 1500;
 
@@ -40,8 +45,9 @@ export class Connection {
   readonly #opened: OpenSocket;
   readonly #client: Client;
   #phase: Phase = "unanswered";
+  #unusedTimer?: NodeJS.Timeout;
 
-  private constructor(origin: string, identity: Identity, opened: OpenSocket, Undici: typeof Client) {
+  private constructor(origin: string, identity: Identity, opened: OpenSocket, Undici: typeof Client, idleMs: number) {
     this.identity = identity;
     this.#origin = origin;
     this.#opened = opened;
@@ -50,8 +56,8 @@ export class Connection {
       // Each request comes with a time limit of its own.
       headersTimeout: 0,
       bodyTimeout: 0,
-      keepAliveTimeout: MAX_IDLE_MS,
-      keepAliveMaxTimeout: MAX_IDLE_MS,
+      keepAliveTimeout: idleMs,
+      keepAliveMaxTimeout: idleMs,
       // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
       connect: (_, callback) =>
         void Promise.resolve().then(() => {
@@ -68,13 +74,27 @@ export class Connection {
     endpoint: Endpoint,
     identity: Identity,
     signal: AbortSignal,
+    options: ConnectionOptions = {},
   ): Promise<Connection> {
-    return new Connection(endpoint.origin, identity, await openSocket(endpoint, identity, signal), Undici);
+    const opened = await openSocket(endpoint, identity, signal, options);
+    return new Connection(endpoint.origin, identity, opened, Undici, options.idleTimeoutMs ?? IDLE_TIMEOUT_MS.default);
   }
 
   get isOpen(): boolean {
     const { socket, firstError } = this.#opened;
-    return !firstError && socket.readyState === "open";
+    // Bytes that no request asked for, such as a 408, come just before a close.
+    return !firstError && socket.readyState === "open" && socket.readableLength === 0;
+  }
+
+  /** Whether it was opened with a resumed TLS session, and has carried no whole reply yet. */
+  get isResumedAndUntried(): boolean {
+    return this.#phase === "unanswered" && this.#opened.socket.isSessionReused();
+  }
+
+  /** Until its first request, undici does not know the socket. So this keeps it from holding the process open. */
+  closeIfUnusedFor(timeoutMs: number): void {
+    this.#opened.socket.unref();
+    this.#unusedTimer = setTimeout(() => this.close(), timeoutMs).unref();
   }
 
   /** Sends a request and reads the whole reply. After a failure the connection is closed. */
@@ -82,6 +102,7 @@ export class Connection {
     const close = () => this.close();
     signal.addEventListener("abort", close);
     try {
+      if (this.#unusedTimer) await this.#startUsing();
       signal.throwIfAborted();
       const reply = await this.#dispatch(request);
       this.#phase = "reused";
@@ -97,8 +118,18 @@ export class Connection {
   }
 
   close(): void {
+    clearTimeout(this.#unusedTimer);
     this.#client.destroy(() => {});
     this.#opened.socket.destroy();
+  }
+
+  /** undici looks for a close that has arrived unread only on a connection that has carried a request. */
+  async #startUsing(): Promise<void> {
+    clearTimeout(this.#unusedTimer);
+    this.#unusedTimer = undefined;
+    this.#opened.socket.ref();
+    // Between two immediates, Node reads from its sockets.
+    await new Promise((resolve) => setImmediate(() => setImmediate(resolve)));
   }
 
   #dispatch(request: HttpRequest): Promise<HttpReply> {

@@ -1,4 +1,5 @@
-import net from "node:net";
+import { once } from "node:events";
+import net, { type Socket } from "node:net";
 import tls, { type TLSSocket } from "node:tls";
 import type { Identity } from "../identity/identity.js";
 import { secureContextOf } from "../identity/secure-context.js";
@@ -11,17 +12,43 @@ export interface OpenSocket {
   firstError?: Error;
 }
 
+export interface SocketOptions {
+  /** A connection that `openTransport` has made, to use in place of a new one. */
+  readonly transport?: Socket;
+  /** A TLS session to resume. Without it, the handshake is a full one. */
+  readonly session?: Buffer;
+  /** Gets each session that the server offers for later connections. */
+  readonly onSession?: (session: Buffer, socket: TLSSocket) => void;
+}
+
+const portOf = (url: URL) => Number(url.port || 443);
+
+/** Opens the TCP connection, or the proxy's tunnel, that TLS will run over. It needs no certificate. */
+export async function openTransport({ origin, proxy }: Endpoint, signal: AbortSignal): Promise<Socket> {
+  const url = new URL(origin);
+  if (proxy) {
+    const { openTunnel } = await import("../network/proxy-tunnel.js");
+    return openTunnel(proxy, url, signal);
+  }
+  const socket = net.connect({ host: socketHost(url), port: portOf(url), noDelay: true, signal });
+  await once(socket, "connect");
+  return socket;
+}
+
 /** Connects to D1 and completes the TLS handshake. No request is sent, so this is always safe to repeat. */
-export async function openSocket({ origin, proxy }: Endpoint, identity: Identity, signal: AbortSignal) {
+export async function openSocket(endpoint: Endpoint, identity: Identity, signal: AbortSignal, options: SocketOptions) {
+  const { origin, proxy } = endpoint;
   const url = new URL(origin);
   const host = socketHost(url);
   const secureContext = secureContextOf(identity);
-  const tunnel = proxy && (await (await import("../network/proxy-tunnel.js")).openTunnel(proxy, url, signal));
+  const transport = options.transport ?? (proxy && (await openTransport(endpoint, signal)));
 
-  // TLS must open its own socket: Node replaces a connecting socket's handle when it goes on to a name's next address.
+  // TLS gets a socket that is connected, or opens its own. It must never wrap one that is still connecting: Node replaces
+  // that socket's handle when it goes on to a name's next address, and the process then crashes.
   const socket = tls.connect({
-    socket: tunnel,
-    port: Number(url.port || 443),
+    socket: transport,
+    session: options.session,
+    port: portOf(url),
     host,
     servername: net.isIP(host) ? undefined : host,
     secureContext,
@@ -30,6 +57,7 @@ export async function openSocket({ origin, proxy }: Endpoint, identity: Identity
     ALPNProtocols: ["http/1.1"],
   });
   socket.setNoDelay(true);
+  socket.on("session", (session) => options.onSession?.(session, socket));
   const opened: OpenSocket = { socket };
   // Session keys are made as the certificate goes out. Only that moment is of interest, and not the keys.
   let phase: Phase = "connecting";

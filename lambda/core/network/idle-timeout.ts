@@ -1,5 +1,6 @@
 /**
- * How long a connection to D1 or AWS may be idle and still be reused. It is measured on the wall clock, because timers
- * stand still while Lambda freezes the process, and a server or NAT gateway may drop the connection meanwhile.
+ * How long a connection may be idle and still be reused. It is measured on the wall clock, because timers stand still
+ * while Lambda freezes the process, and a server or NAT gateway may drop the connection meanwhile. The default is short
+ * enough for any server, and the maximum is under a NAT gateway's 350 s.
  */
-export const MAX_IDLE_MS = 4000;
+export const IDLE_TIMEOUT_MS = { default: 4000, max: 300_000 } as const;

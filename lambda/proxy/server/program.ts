@@ -36,7 +36,8 @@ export async function isHealthy(env: Variables): Promise<boolean> {
 /** Spares the first call the wait, and shows a wrong role or network at once. A failure only means that calls try again. */
 async function warmUp(client: ClientCore): Promise<void> {
   try {
-    await client.warmUp(DEFAULT_PROXY_CALL_MS);
+    // A connection would have timed out before the first call comes.
+    await client.warmUp({ timeoutMs: DEFAULT_PROXY_CALL_MS, connect: false });
     log({ message: "token and certificate fetched" });
   } catch (thrown) {
     const error = asBrokerError(thrown, "invoke");

@@ -1,7 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { connectionFailure } from "../../../lambda/core/http/connection-failure.js";
-import { MAX_IDLE_MS } from "../../../lambda/core/network/idle-timeout.js";
+import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { slowBy, startFront } from "../../support/network.js";
 import { failure, startStack, times } from "../../support/stack.js";
 
@@ -77,7 +77,7 @@ test("connections that have gone stale are closed, not just left", async () => {
   const { burst, front, emulator, servers } = await start();
   servers.d1Server.keepAliveTimeout = 600_000;
   await burst(5);
-  emulator.advanceTime(MAX_IDLE_MS);
+  emulator.advanceTime(IDLE_TIMEOUT_MS.default);
   await burst(1);
   await expect.poll(() => [front.opened, front.sockets.size]).toEqual([6, 1]);
 });
@@ -105,5 +105,5 @@ test("an idle connection is closed after the idle timeout, even if the server wo
   const { burst, front, servers } = await start();
   servers.d1Server.keepAliveTimeout = 600_000;
   await burst(1);
-  await expect.poll(() => front.sockets.size, { timeout: 3 * MAX_IDLE_MS }).toBe(0);
+  await expect.poll(() => front.sockets.size, { timeout: 3 * IDLE_TIMEOUT_MS.default }).toBe(0);
 });

@@ -1,6 +1,6 @@
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
-import { MAX_IDLE_MS } from "../../../lambda/core/network/idle-timeout.js";
+import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { failure, startStack, times } from "../../support/stack.js";
 
 async function start() {
@@ -199,7 +199,7 @@ describe("connections", () => {
     await fetch(cardPath);
     // As behind a NAT gateway that forgot the connection: it looks open, and nothing comes back.
     for (const socket of servers.d1Listener.sockets) socket.pause();
-    emulator.advanceTime(MAX_IDLE_MS);
+    emulator.advanceTime(IDLE_TIMEOUT_MS.default);
     expect((await fetch(cardPath)).status).toBe(200);
     expect(new Set(requests.map(({ clientPort }) => clientPort)).size).toBe(2);
     expect(requests[1].clientPort).toBe(requests[0].clientPort);

@@ -1,6 +1,6 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { MAX_IDLE_MS } from "../../../lambda/core/network/idle-timeout.js";
+import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { createFleet } from "../../support/fleet.js";
 import { failure, MINUTE, startStack, times } from "../../support/stack.js";
 
@@ -69,6 +69,7 @@ test("calls that were queued before a freeze are not sent after their deadline",
 
 test("nor is a call that was frozen while it connected", async () => {
   const { d1, cardPath, emulator, freeze, servers } = await startFrozen();
+  d1.close();
   servers.d1Server.once("connection", () => freeze(10 * MINUTE));
   const error = await failure(d1.fetch(cardPath, { method: "POST", body: "{}" }));
   await delay(50);
@@ -103,7 +104,7 @@ test("at the end of a burst's time, only the probe is cut off", async () => {
 
 test("a connection whose reply was merely slow is reused", async () => {
   const { d1, cardPath, emulator } = await startFrozen();
-  emulator.injectFault("d1Api", { delayMs: MAX_IDLE_MS + 100, times: 1 });
+  emulator.injectFault("d1Api", { delayMs: IDLE_TIMEOUT_MS.default + 100, times: 1 });
   for (const _ of times(2, String)) await d1.fetch(cardPath);
   expect(new Set(emulator.requests.map(({ clientPort }) => clientPort)).size).toBe(1);
 });

@@ -1,0 +1,73 @@
+import { KMSClient, SignCommand } from "@aws-sdk/client-kms";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { systemClock } from "../../../lambda/core/async/clock.js";
+import { SIGN_DIGEST } from "../../../lambda/core/aws/sdk-options.js";
+import { D1LoginTokens } from "../../../lambda/login-token/index.js";
+import { startRelay } from "../../support/relay.js";
+import { startStack, times } from "../../support/stack.js";
+
+// The agents last as long as the process, so the clock only ever moves forward.
+let pausedMs = 0;
+const { now } = Date;
+vi.spyOn(Date, "now").mockImplementation(() => now() + pausedMs);
+
+function pause() {
+  pausedMs += 30_000;
+}
+
+describe.each([
+  ["the SigV4 client", {}],
+  ["the SDK", { AWS_LAMBDA_INITIALIZATION_TYPE: "snap-start" }],
+])("after a pause, %s", (_, variables) => {
+  /** No timer over `longestWaitMs` fires, so a call that would need a longer wait never ends. */
+  async function startPaused(connections, longestWaitMs) {
+    const { emulator, servers, login } = await startStack({ loginTokens: true });
+    servers.awsServer.keepAliveTimeout = 0;
+    const relay = await startRelay(servers.awsListener.port);
+    onTestFinished(relay.close);
+    const env = { ...emulator.env, ...variables, AWS_ENDPOINT_URL: `http://127.0.0.1:${relay.port}` };
+    for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+    const { after } = systemClock;
+    const timers = vi
+      .spyOn(systemClock, "after")
+      .mockImplementation((delayMs, callback) => (delayMs > longestWaitMs ? () => {} : after(delayMs, callback)));
+    onTestFinished(() => {
+      timers.mockRestore();
+      vi.unstubAllEnvs();
+    });
+    const tokens = new D1LoginTokens();
+    const mint = () => tokens.mint({ consumerId: "holder-1" });
+    emulator.injectFault("kms", { delayMs: 50, times: connections });
+    await Promise.all(times(connections, mint));
+    pause();
+    relay.takeRoundTrips();
+    return { relay, mint, keyArn: login.key.keyArn };
+  }
+
+  test("takes as few round trips as the SDK with its defaults", async () => {
+    const { relay, mint, keyArn } = await startPaused(1, 0);
+    await mint();
+    const ownRoundTrips = relay.takeRoundTrips();
+
+    const kms = new KMSClient();
+    onTestFinished(() => kms.destroy());
+    const sign = () => kms.send(new SignCommand({ KeyId: keyArn, Message: Buffer.alloc(32), ...SIGN_DIGEST }));
+    await sign();
+    pause();
+    relay.takeRoundTrips();
+    await sign();
+    expect(ownRoundTrips).toBe(relay.takeRoundTrips());
+  });
+
+  test.each([
+    ["close", 0],
+    ["reset", 0],
+    ["reset-on-use", 0],
+    ["drop", 60],
+  ])("gets past a %s of all its connections with a wait of %i ms", async (fault, waitMs) => {
+    const { relay, mint } = await startPaused(8, waitMs);
+    relay.breakIdle(fault);
+    expect(await Promise.all(times(3, mint))).toHaveLength(3);
+    expect(await mint()).toHaveProperty("token");
+  });
+});
