@@ -1,19 +1,63 @@
 import querystring from "node:querystring";
 import type { RoutePattern } from "../core/allow-list.js";
+import { bodyText } from "./body-text.js";
 import { HttpError } from "./failures.js";
+import type { ProxyRequest } from "./messages.js";
+import { hasOverrideInBody, hasOverrideParameter, isOverrideName } from "./method-override.js";
 
-/** Names of headers and parameters with which web frameworks let a request state another method. */
-const METHOD_OVERRIDE =
-  /^(?:[\W_]+|x[\W_])?(?:(?:http[\W_]?)?method[\W_]?override|http[\W_]?method)$|^(?:[\W_]+|x[\W_])method$/i;
+/** How the headers begin that tell a gateway or a service mesh where to send a request, or to repeat it. */
+const ROUTING_PREFIXES = [
+  // What a reverse proxy says of the original request: RFC 7239, and the headers that came before it.
+  "forwarded",
+  "x-forwarded-",
+  "x-host",
+  // The path before a rewrite, which IIS, Symfony and others route by.
+  "x-original",
+  "x-rewrite",
+  "x-override",
+  "x-request-uri",
+  "x-request-url",
+  // The prefix that a WSGI application takes off the path.
+  "x-script-name",
+  // The routing and retries of Envoy and Linkerd.
+  "x-envoy",
+  "l5d",
+];
 
-/** Headers that tell a gateway or a service mesh where to send a request, or to repeat it. */
-const ROUTING_HEADER =
-  /^(?:forwarded|l5d.*|x.(?:forwarded.(?!for$)|envoy|original|rewrite|override|request.ur[il]|script.name|host).*)$/;
+/** Characters at which some server ends a segment, so that "*" must not match them. */
+const SEGMENT_DELIMITERS = [
+  // Between segments. IIS and URL parsers take a backslash for a slash.
+  "/",
+  "\\",
+  // Before the query and the fragment.
+  "?",
+  "#",
+  // Before a servlet container's path parameters.
+  ";",
+  // Before a custom method, as in cards/a:reveal, which Spring, chi and grpc-gateway give a handler of its own.
+  ":",
+  // What a second decoding, or a lenient one of invalid UTF-8, could turn into any of the above.
+  "%",
+  "\ufffd",
+];
+
+const OVERRIDE_FIX = "Remove that, and use the method itself.";
 
 /** Whether "*" may match a segment: no server can read it as none or several, however often it decodes the path. */
 function isOneSegment(segment: string): boolean {
   const decoded = querystring.unescape(segment).normalize("NFKC");
-  return !/[/\\;?#%\ufffd\p{C}]|^[.\s]*$/u.test(decoded);
+  const hasDelimiter = SEGMENT_DELIMITERS.some((delimiter) => decoded.includes(delimiter));
+  const hasControlCharacter = /\p{C}/u.test(decoded);
+  const isDotsOrBlank = /^[.\s]*$/.test(decoded);
+  return !hasDelimiter && !hasControlCharacter && !isDotsOrBlank;
+}
+
+function isRoutingHeader(name: string): boolean {
+  // CGI and WSGI cannot tell "_" from "-".
+  const hyphenated = name.replace(/[^a-z0-9]/g, "-");
+  // This one names only the client.
+  if (hyphenated === "x-forwarded-for") return false;
+  return ROUTING_PREFIXES.some((prefix) => hyphenated.startsWith(prefix));
 }
 
 export function notAllowed(problem = "is not among the allowed routes", fix?: string): HttpError {
@@ -21,7 +65,7 @@ export function notAllowed(problem = "is not among the allowed routes", fix?: st
 }
 
 export function withoutRouting(headers: Readonly<Record<string, string>>): Record<string, string> {
-  return Object.fromEntries(Object.entries(headers).filter(([name]) => !ROUTING_HEADER.test(name)));
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => !isRoutingHeader(name)));
 }
 
 /** Throws unless a pattern matches the request. `url` and `headers` must be exactly what D1 will receive. */
@@ -33,11 +77,23 @@ export function assertAllowed(patterns: readonly RoutePattern[], method: string,
     pattern.segments.length === segments.length &&
     segments.every((one, at) => (pattern.segments[at] === "*" ? isOneSegment(one) : pattern.segments[at] === one));
   if (!patterns.some(matches)) throw notAllowed();
-  const parameters = querystring
-    .unescape(url.search)
-    .split(/[?&;]/)
-    .map((pair) => pair.replace(/[=[].*/s, ""));
-  if ([...Object.keys(headers), ...parameters].some((name) => METHOD_OVERRIDE.test(name))) {
-    throw notAllowed("overrides its method in a header or a parameter", "Remove that, and use the method itself.");
+  if (Object.keys(headers).some(isOverrideName)) throw notAllowed("overrides its method in a header", OVERRIDE_FIX);
+  // A gateway may decode the query before the server splits it.
+  const queries = [url.search, querystring.unescape(url.search)];
+  if (queries.some(hasOverrideParameter)) throw notAllowed("overrides its method in the query", OVERRIDE_FIX);
+}
+
+/** Throws if the body could make a server run another method. The sidecar reads a body only after `assertAllowed`. */
+export function assertBodyAllowed(request: ProxyRequest): void {
+  if (!request.body.length) return;
+  const text = bodyText(request);
+  if (text === undefined) {
+    throw notAllowed(
+      "has a body whose charset or compression cannot be searched for a method override",
+      "Send at most 1 MiB of UTF-8, without compression.",
+    );
+  }
+  if (hasOverrideInBody(text, request.headers["content-type"] ?? "")) {
+    throw notAllowed("overrides its method in the body, with a field such as _method", OVERRIDE_FIX);
   }
 }

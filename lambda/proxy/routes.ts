@@ -8,7 +8,7 @@ import type { D1ErrorStage } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
 import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 import type { LoginRequest } from "../login-token/index.js";
-import { assertAllowed, notAllowed, withoutRouting } from "./allowed.js";
+import { assertAllowed, assertBodyAllowed, notAllowed, withoutRouting } from "./allowed.js";
 import { HttpError } from "./failures.js";
 import { forward } from "./forward.js";
 import { jsonResponse, type ProxyRequest, type RouteHandler } from "./messages.js";
@@ -27,7 +27,7 @@ function readJson(body: Buffer): object {
   if (!isUtf8(body)) throw invalidRequest("The body is not UTF-8.", "Encode the JSON as UTF-8.");
   const json = parseJson(body.toString().replace(/^\ufeff/, ""));
   if (typeof json === "object" && json !== null) return json;
-  throw invalidRequest("The body is not a JSON object.", "Send the fields as JSON.");
+  throw invalidRequest("The body is not a JSON object.", "Send the fields as JSON text, and not as base64.");
 }
 
 /** `work` returns JSON text. */
@@ -60,6 +60,10 @@ export function createRouter(services: Services): Router {
   const { allow, d1 } = services;
   const handlers = createHandlers(services);
   const ownRoutes = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
+  const forwardAllowed: RouteHandler = async (request) => {
+    assertBodyAllowed(request);
+    return handlers.d1({ ...request, headers: withoutRouting(request.headers) });
+  };
 
   return ({ method, target, headers }) => {
     const [path = ""] = target.split("?", 1);
@@ -68,7 +72,7 @@ export function createRouter(services: Services): Router {
       const url = d1 && tryParse(() => resolveUrl(d1.api.origin, target));
       if (!url) throw notAllowed();
       assertAllowed(allow, method, url, headers);
-      return ["d1", (request) => handlers.d1({ ...request, headers: withoutRouting(request.headers) })];
+      return ["d1", forwardAllowed];
     }
     if (allow?.every(({ text }) => text !== `${method} ${path}`)) throw notAllowed();
     const name = ownRoutes.get(path);
