@@ -1,6 +1,6 @@
 // Lets a test suite in another language inject faults and read the counts, over HTTP.
 import { validateHeaderName, validateHeaderValue } from "node:http";
-import { isRecord, parseJson, printable, tryParse } from "../../lambda/core/untrusted-input.js";
+import { isRecord, parseJson, printable, quoted, tryParse } from "../../lambda/core/untrusted-input.js";
 import type { EmulatorCounts } from "./emulator.js";
 import type { Fault, Faults, FaultTarget } from "./shared/faults.js";
 import { json, type Outgoing, type Responder } from "./shared/loopback.js";
@@ -42,7 +42,7 @@ function parseFault(text: string): [FaultTarget, Fault] {
   const entries = Object.entries(given).filter(([name, value]) => name !== "target" && value !== null);
   for (const [name, value] of entries) {
     if (!Object.hasOwn(RULES, name)) {
-      throw new TypeError(`A fault has no field "${printable(name)}". Use ${Object.keys(RULES).join(", ")}.`);
+      throw new TypeError(`A fault has no field ${quoted(name)}. Use ${Object.keys(RULES).join(", ")}.`);
     }
     const [expected, accepts] = RULES[name as keyof Fault];
     if (!accepts(value)) throw new TypeError(`${name} must be ${expected}.`);

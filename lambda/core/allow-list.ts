@@ -1,6 +1,6 @@
 // The proxy's list of allowed routes, which the constructs check at synthesis and the proxy at start-up.
-import { invalidSetting } from "./settings.js";
-import { parseJson, printable } from "./untrusted-input.js";
+import { invalidSetting, parseList } from "./settings.js";
+import { quoted } from "./untrusted-input.js";
 
 /** The proxy's own routes under /_proxy/, and the variable that each needs. */
 export const OWN_ROUTES = {
@@ -29,6 +29,8 @@ export interface RoutePattern {
   readonly segments: readonly string[];
 }
 
+const EXAMPLE = '"GET /banking/v2/issuers/*/cards/*"';
+
 const PATTERN = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) \/(\S+)$/;
 
 /** Characters that a URL carries unencoded. ":id" and "{id}" are other tools' wildcards, and would match nothing. */
@@ -36,12 +38,17 @@ const SEGMENT = /^(?:\*|(?!\.+$|:)[\w.~:@=,+-]+)$/;
 
 function parsePattern(name: string, entry: unknown): RoutePattern {
   const text = String(entry);
-  const refuse = (fix: string) => invalidSetting(`${name} has "${printable(text)}", which can match no request.`, fix);
+  const refuse = (fix: string) => invalidSetting(`${name} has ${quoted(entry, 200)}, which can match no request.`, fix);
   const [, method, path] = PATTERN.exec(text) ?? [];
-  const segments = path?.split("/") ?? [];
-  if (!method || !segments.every((segment) => SEGMENT.test(segment))) {
+  if (!method || !path) {
+    throw refuse(`Write a method in capitals, one space, and a path with no spaces, like ${EXAMPLE}.`);
+  }
+  const segments = path.split("/");
+  const wrong = segments.find((segment) => !SEGMENT.test(segment));
+  if (wrong !== undefined) {
+    const segment = wrong ? `the segment ${quoted(wrong)}` : "an empty segment";
     throw refuse(
-      'Write it like "GET /banking/v2/issuers/*/cards/*". A * is one whole segment, and there is no query or final slash.',
+      `Correct ${segment}. A * is one whole segment, and there is no query or final slash, as in ${EXAMPLE}.`,
     );
   }
   if (!segments.some((segment) => /_proxy$/i.test(segment))) return { text, route: "d1", method, segments };
@@ -55,11 +62,8 @@ function parsePattern(name: string, entry: unknown): RoutePattern {
 
 /** Reads the list, from a variable's JSON or as it was passed. */
 export function parseAllowList(name: string, value: unknown): RoutePattern[] {
-  const list = typeof value === "string" ? parseJson(value) : value;
-  if (Array.isArray(list) && list.length) return list.map((entry) => parsePattern(name, entry));
-  const problem = value === undefined || value === "" ? "is not set" : "is not a JSON list of one or more routes";
-  throw invalidSetting(
-    `${name} ${problem}.`,
-    'List the routes that callers may use, like ["GET /banking/v2/issuers/*/cards/*"].',
-  );
+  const fix = `List the routes that callers may use, like [${EXAMPLE}].`;
+  const list = parseList(name, value, fix);
+  if (!list.length) throw invalidSetting(`${name} is an empty list.`, fix);
+  return list.map((entry) => parsePattern(name, entry));
 }

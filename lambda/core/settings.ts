@@ -1,8 +1,9 @@
 import { D1_ORIGINS, type D1Environment } from "./environments.js";
 import { D1BrokerError } from "./errors.js";
 import { RENEW_BEFORE_SECONDS } from "./freshness.js";
+import { describeSyntaxError } from "./json-syntax.js";
 import { IDLE_TIMEOUT_MS } from "./network/idle-timeout.js";
-import { isRecord, parseJson, printable } from "./untrusted-input.js";
+import { isRecord, kindOf, parseJson, quoted } from "./untrusted-input.js";
 
 /** Environment variables, as in `process.env`. */
 export type Variables = Readonly<Record<string, string | undefined>>;
@@ -38,12 +39,7 @@ export function invalidSetting(reason: string, fix?: string): D1BrokerError {
 
 function refuse(name: string, value: unknown, expected: string): never {
   if (value === undefined || value === "") throw invalidSetting(`${name} is not set.`, `Set it to ${expected}.`);
-  // A pasted value may look right, so show what cannot be seen.
-  const shown = JSON.stringify(value).replace(
-    /(?! )[\p{C}\p{Z}]/gu,
-    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
-  throw invalidSetting(`${name} cannot be ${printable(shown, 120)}.`, `Set it to ${expected}.`);
+  throw invalidSetting(`${name} cannot be ${quoted(value)}.`, `Set it to ${expected}.`);
 }
 
 export function matching(pattern: RegExp, expected: string): (name: string, value: unknown) => string {
@@ -91,11 +87,20 @@ export function checkIdleTimeoutMs(name: string, value: unknown): number {
   return checkWholeNumber(name, value, 1, IDLE_TIMEOUT_MS.max, "milliseconds");
 }
 
+function originProblem(text: string): string | undefined {
+  if (!URL.canParse(text)) return "is not a URL";
+  const url = new URL(text);
+  if (url.protocol !== "https:") return "does not start with https://";
+  if (url.username || url.password) return "has a user or a password";
+  return url.href === `${url.origin}/` ? undefined : "has a path, a query or a fragment";
+}
+
 /** The value is not quoted in the error, because a URL can hold a password. */
 export function checkOrigin(name: string, value: unknown): string {
-  const url = URL.canParse(String(value)) ? new URL(String(value)) : undefined;
-  if (url?.protocol === "https:" && url.href === `${url.origin}/`) return url.origin;
-  throw invalidSetting(`${name} is not an https origin.`, "Set it to https://host[:port], with no path or user.");
+  const problem = originProblem(String(value));
+  if (!problem) return new URL(String(value)).origin;
+  const fix = "Set it to https://host[:port], with no path or user.";
+  throw invalidSetting(`${name} is not an https origin: it ${problem}.`, fix);
 }
 
 export const MAX_PORT = 65_535;
@@ -117,14 +122,23 @@ export function checkKids(name: string, kids: readonly string[]): void {
   if (repeated) throw invalidSetting(`${name} has the kid "${repeated}" twice.`, "Give each key its own kid.");
 }
 
+/** Reads a list, from a variable's JSON or as it was passed. An error says what the value is, without quoting it. */
+export function parseList(name: string, value: unknown, fix: string): unknown[] {
+  if (value == null || value === "") throw invalidSetting(`${name} is not set.`, fix);
+  const list = typeof value === "string" ? parseJson(value) : value;
+  if (Array.isArray(list)) return list;
+  const problem = list === undefined ? describeSyntaxError(String(value)) : `is ${kindOf(list)}`;
+  throw invalidSetting(`${name} is not a JSON list: it ${problem}.`, fix);
+}
+
 /** Reads a list of keys, from a variable's JSON or as it was passed. */
 export function parseKeys(name: string, value: unknown): KeySetting[] {
-  const list = typeof value === "string" ? parseJson(value) : value;
-  if (!Array.isArray(list) || !list.every(isRecord)) {
-    const fix = 'Set it to JSON like [{"kid":"...","keyArn":"arn:..."}].';
-    throw invalidSetting(`${name} ${value ? "is not a JSON array of objects" : "is not set"}.`, fix);
-  }
-  const keys = list.map((entry, index) => ({
+  const fix = 'Set it to JSON like [{"kid":"...","keyArn":"arn:..."}].';
+  const entries = parseList(name, value, fix).map((entry, index) => {
+    if (isRecord(entry)) return entry;
+    throw invalidSetting(`${name} is not a JSON list of objects: entry ${index + 1} is ${kindOf(entry)}.`, fix);
+  });
+  const keys = entries.map((entry, index) => ({
     kid: checkLabel(`${name}[${index}].kid`, entry.kid),
     keyArn: checkKeyArn(`${name}[${index}].keyArn`, entry.keyArn),
   }));

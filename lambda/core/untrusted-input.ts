@@ -26,6 +26,23 @@ export function printable(text: string, maxLength = 200): string {
   return text.length > maxLength ? `${clean}...` : clean;
 }
 
+/** A setting's value for an error, as JSON. A pasted value may look right, so what cannot be seen is escaped. */
+export function quoted(value: unknown, maxLength = 120): string {
+  const escaped = String(JSON.stringify(value)).replace(
+    /(?! )[\p{C}\p{Z}]/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+  return printable(escaped, maxLength);
+}
+
+/** What a JSON value is, for an error that must not quote it. */
+export function kindOf(value: unknown): string {
+  if (value == null) return String(value);
+  if (typeof value === "string") return "text";
+  if (Array.isArray(value)) return "a list";
+  return typeof value === "object" ? "an object" : `a ${typeof value}`;
+}
+
 /** The short name of anything thrown: its system code if it has one, otherwise its class. */
 export function errorName(error: unknown): string {
   if (!isRecord(error)) return "Error";

@@ -66,3 +66,15 @@ test("NO_PROXY names a host with its subdomains, and optionally its port", () =>
 test("an invisible character in a pasted value is shown", () => {
   expect(() => parseBrokerSettings({ D1_ISSUER_ID: "DemoBank01\u200b" })).toThrow('"DemoBank01\\u200b"');
 });
+
+test.each([
+  ["D1_BASE_URL", "gateway.example", "it is not a URL"],
+  ["D1_BASE_URL", "http://gateway.example", "it does not start with https://"],
+  ["D1_BASE_URL", "https://user:hunter2@gateway.example", "it has a user or a password"],
+  ["D1_BASE_URL", "https://gateway.example/d1", "it has a path, a query or a fragment"],
+  ["D1_SIGNING_KEYS", "[{kid:a}]", "it has a syntax error in line 1"],
+  ["D1_SIGNING_KEYS", "{}", "it is an object"],
+  ["D1_SIGNING_KEYS", keys(keyArn), "entry 1 is text"],
+])("the refusal of %s=%s says that %s", (name, value, problem) => {
+  expect(() => parseBrokerSettings({ ...SETTINGS, [name]: value })).toThrow(problem);
+});

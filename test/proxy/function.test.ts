@@ -81,10 +81,10 @@ test("a wrong event gets a 4xx that names the field and quotes nothing", async (
   const { call, emulator } = await start();
   const get = { method: "GET", path: CARD };
   for (const [status, cause, event] of [
-    [400, "not a JSON object", null],
+    [400, "must be a JSON object", null],
     [400, "method", { path: CARD }],
     [400, "path", { method: "GET", path: "4111 1111" }],
-    [400, "body is not text", { ...get, body: { pan: "4111" } }],
+    [400, "body is an object", { ...get, body: { pan: "4111" } }],
     [400, "headers", { ...get, headers: ["4111"] }],
     [400, "header", { ...get, headers: { a: "4111\r\nb: c" } }],
     [400, "timeoutMs", { ...get, timeoutMs: "soon" }],
@@ -102,6 +102,42 @@ test("a wrong event gets a 4xx that names the field and quotes nothing", async (
   }
   await fc.assert(fc.asyncProperty(fc.jsonValue(), async (event) => (await call(event)).status === 400));
   expect(emulator.counts.apiCalls).toBe(0);
+});
+
+test.each([
+  [{ Method: "GET", Path: CARD }, 'the unknown field "Method". Write it as "method".'],
+  [{ method: "GET", path: CARD, timeout_ms: 5 }, 'the unknown field "timeout_ms". Write it as "timeoutMs".'],
+  [{ method: "GET", path: CARD, query: "a" }, 'the unknown field "query". Its fields are'],
+  [{ method: "GET", path: CARD, pan4111111111111111: 1 }, "has an unknown field. Its fields are"],
+  [{ path: CARD }, "method is missing."],
+  [{ method: { Method: "GET" }, path: CARD }, "method is an object, and must be text."],
+  [{ method: "GET", path: "https://d1.test/4111" }, "path does not start with a slash."],
+  [{ method: "GET", path: "/4111 1111" }, "Character 6 of path must be percent-encoded."],
+  [{ method: "PUT", path: CARD, body: [52, 49] }, "body is a list, and must be text."],
+  [{ method: "GET", path: CARD, headers: { Accept: ["4111"] } }, 'The header "Accept" is a list, and must be text.'],
+  [{ method: "GET", path: CARD, headers: { "x-d1-timeout-ms": 4111 } }, '"x-d1-timeout-ms" is a number'],
+  [{ method: "GET", path: CARD, headers: { a: "4111\n" } }, 'The header "a" has a line break'],
+  [{ method: "GET", path: CARD, headers: { a: "4111 €" } }, 'The header "a" has a character outside Latin-1.'],
+  [{ method: "GET", path: CARD, headers: { a: "b", "pan: 4111": "c" } }, "Header 2 has an invalid name."],
+  [JSON.stringify({ method: "GET", path: "/4111" }), "The event is text, and must be a JSON object."],
+  [{ method: "POST", path: "/_proxy/decrypt", body: btoa('{"encryptedData":"a"}') }, "base64"],
+])("the refusal of %j says: %s", async (event, message) => {
+  const { call } = await start();
+  const { status, body } = await call(event);
+  const { reason, fix } = JSON.parse(body);
+  expect(status).toBe(400);
+  expect(`${reason} ${fix}`).toContain(message);
+  expect(`${reason} ${fix}`).not.toContain("4111");
+});
+
+test.each([
+  ["application/json", { body: "{}" }],
+  ["text/plain", { body: "{}", headers: { "Content-Type": "text/plain" } }],
+  [undefined, { body: "" }],
+])("D1 gets the content type %s for %j", async (type, content) => {
+  const { call, emulator } = await start(["PUT /a"]);
+  await call({ method: "PUT", path: "/a", ...content });
+  expect(emulator.requests[0].headers["content-type"]).toBe(type);
 });
 
 test("a reply that Invoke cannot carry, and the function's own timeout, each get a status and a code", async () => {
@@ -218,6 +254,20 @@ test.each([
 ])("the pattern %j can match nothing, and is refused", (pattern) =>
   expect(() => parseAllowList("allow", ["GET /a/*", pattern])).toThrow(`allow has "${pattern}"`),
 );
+
+test.each([
+  [["GET /a\u200b"], 'has "GET /a\\u200b"'],
+  [["GET /a "], 'has "GET /a "'],
+  [["GET\u00a0/a"], 'has "GET\\u00a0/a"'],
+  [["get /a"], "method in capitals"],
+  [["GET /a/{id}/b"], 'the segment "{id}"'],
+  [["GET /a/"], "an empty segment"],
+  [[{ method: "GET" }], 'has {"method":"GET"}'],
+  ["[\u201cGET /a\u201d]", "curly quotes"],
+  ["[]", "is an empty list"],
+])("the refusal of the list %j says: %s", (list, message) => {
+  expect(() => parseAllowList("allow", list)).toThrow(message);
+});
 
 test("a mesh's routing headers are dropped, a harmless name passes, and a method in the query is refused", async () => {
   const { call, emulator } = await start();

@@ -1,6 +1,6 @@
 import type { App } from "aws-cdk-lib";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
+import { isRecord, parseJson, quoted } from "../../../lambda/core/untrusted-input.js";
 import type { ContextFile } from "./context-files.js";
 import { findNearMisses } from "./near-misses.js";
 
@@ -47,13 +47,17 @@ export class Settings {
     const value = this.text(name);
     if (value === undefined) return undefined;
     if (/^\d+$/.test(value)) return Number(value);
-    throw this.#invalid(name, `cannot be "${printable(value, 40)}"`, "Set it to a whole number.");
+    throw this.#invalid(name, `cannot be ${quoted(value, 40)}`, "Set it to a whole number.");
   }
 
   flag(name: string): boolean {
     const value = this.text(name) ?? "false";
     if (value === "true" || value === "false") return value === "true";
-    throw this.#invalid(name, "is neither true nor false", "Set it to true, or leave it out.");
+    throw this.#invalid(
+      name,
+      `is ${quoted(value, 40)}, which is neither true nor false`,
+      "Set it to true, or leave it out.",
+    );
   }
 
   list(name: string): string[] | undefined {
@@ -81,7 +85,7 @@ export class Settings {
     const fix = `Its fields are ${fields.join(", ")}.`;
     if (value !== true && !isRecord(value)) throw this.#invalid(name, "is not a JSON object", fix);
     const unknown = Object.keys(value).find((field) => !fields.includes(field));
-    if (unknown) throw this.#invalid(name, `has no field ${printable(unknown, 40)}`, fix);
+    if (unknown) throw this.#invalid(name, `has no field ${quoted(unknown, 40)}`, fix);
     return new Settings((field) => (value === true ? undefined : value[field]), `${this.#prefix}${name}.`);
   }
 

@@ -1,6 +1,6 @@
 import { aws_ecr_assets as assets, aws_ecs as ecs, Stack, Token } from "aws-cdk-lib";
 import { invalidSetting } from "../../../lambda/core/settings.js";
-import { printable } from "../../../lambda/core/untrusted-input.js";
+import { quoted } from "../../../lambda/core/untrusted-input.js";
 import { builtFolder } from "../shared/built-folder.js";
 
 interface ImageProps {
@@ -30,7 +30,7 @@ export function proxyImage(props: ImageProps, resource: ecs.CfnTaskDefinition): 
   }
   if (baseImage !== undefined && (Token.isUnresolved(baseImage) || !IMAGE_REFERENCE.test(baseImage))) {
     throw invalidSetting(
-      `baseImage cannot be "${printable(baseImage)}".`,
+      `baseImage cannot be ${quoted(baseImage, 200)}.`,
       "Name an image of Node.js 24 by its tag or digest, as text that is known at synthesis.",
     );
   }

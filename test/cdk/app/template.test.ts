@@ -208,7 +208,7 @@ test("a new card key can be multi-Region while the old one stays as it is", () =
 });
 
 test.each([
-  [{ cardKeys: { decryptionKey: ["Next"] } }, "cardKeys has no field decryptionKey"],
+  [{ cardKeys: { decryptionKey: ["Next"] } }, 'cardKeys has no field "decryptionKey"'],
   [{ cardKeys: { thalesKeyFile: "missing.pem" } }, "missing.pem cannot be read"],
   [{ cardKeys: { multiRegionKeys: ["Next"] } }, "Next, which is not among"],
   [{ signingKeys: [{ id: "Next" }] }, "signingKeys is not a list of text"],

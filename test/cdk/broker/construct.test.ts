@@ -353,7 +353,7 @@ test.each([
 test.each([
   [{ environment: "sandbox" }, "issuerId is missing. Set it to"],
   [{ issuerId: "DemoBank01" }, "context of cdk.json"],
-  [{ ...REQUIRED, example: "yes" }, "example is neither true nor false"],
+  [{ ...REQUIRED, example: "yes" }, 'example is "yes", which is neither true nor false'],
 ])("the app names what is wrong in the context %j", (context, message) => {
   expect(() => createAppStack(newApp(context))).toThrow(message);
 });
