@@ -64,6 +64,6 @@ function parsePattern(name: string, entry: unknown): RoutePattern {
 export function parseAllowList(name: string, value: unknown): RoutePattern[] {
   const fix = `List the routes that callers may use, like [${EXAMPLE}].`;
   const list = parseList(name, value, fix);
-  if (!list.length) throw invalidSetting(`${name} is an empty list.`, fix);
+  if (!list.length) throw invalidSetting(`${name} is an empty list, and needs one or more routes.`, fix);
   return list.map((entry) => parsePattern(name, entry));
 }

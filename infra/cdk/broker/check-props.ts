@@ -12,7 +12,7 @@ import {
   invalidSetting,
 } from "../../../lambda/core/settings.js";
 import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
-import { checkIfResolved, checkIntegerRange, checkVpcProps, isUnresolved, warn } from "../shared/synth-checks.js";
+import { checkIfResolved, checkIntegerRange, checkSameRegion, isUnresolved, warn } from "../shared/synth-checks.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
 /** EventBridge Scheduler fires at some point within its minute. */
@@ -69,5 +69,5 @@ export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
       `Use 1 to ${MAX_INTERVAL_MINUTES} whole minutes: with more, callers would wait for renewals that the schedule missed.`,
     );
   }
-  checkVpcProps(scope, props);
+  if (props.vpc) checkSameRegion(scope, "vpc", props.vpc.env);
 }

@@ -87,7 +87,7 @@ export class D1TokenBroker extends Construct {
     new CfnOutput(this, "SecretId", { value: secretId, description: "Holds the mTLS identity" });
     addKeyOutputs(this, this.signingKeys);
     acknowledgePci(this, "IAMNoInlinePolicy");
-    if (!props.vpc) acknowledgePci(this.function, "LambdaInsideVPC");
+    if (!this.function.isBoundToVpc) acknowledgePci(this.function, "LambdaInsideVPC");
   }
 
   /** Allows invoking the broker, and nothing else. Another account's principal is also added to the function's policy. */

@@ -1,6 +1,8 @@
 import type { Grant, IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { granteeScope } from "../shared/connections.js";
 import { grantInvoke, NO_ASYNC_RETRIES } from "../shared/grant-invoke.js";
+import { protectAlias } from "./protect-alias.js";
 
 const ALIAS_NAME = "live";
 
@@ -26,6 +28,7 @@ export class InvokeTarget {
    * variables do, so it would otherwise lose access halfway through a deploy.
    */
   grant(grantee: IGrantable): Grant {
+    if (this.alias) protectAlias(this.alias, granteeScope(grantee, this.alias));
     const resourceArns = [this.#function.functionArn, `${this.#function.functionArn}:${ALIAS_NAME}`];
     return grantInvoke(grantee, resourceArns, this.#function, this.alias);
   }

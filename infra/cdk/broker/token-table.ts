@@ -37,10 +37,10 @@ export function createTokenTable(scope: Construct, role: IRole, encryptionKey?: 
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
   );
-  if (encryptionKey) {
+  if (table.encryptionKey) {
     const conditions = viaService("dynamodb", table);
     role.addToPrincipalPolicy(
-      new PolicyStatement({ actions: ["kms:Decrypt"], resources: [encryptionKey.keyArn], conditions }),
+      new PolicyStatement({ actions: ["kms:Decrypt"], resources: [table.encryptionKey.keyArn], conditions }),
     );
   }
   Validations.of(table).acknowledge({

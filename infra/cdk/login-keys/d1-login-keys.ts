@@ -18,7 +18,7 @@ import { denyOthers } from "../shared/deny-others.js";
 import { KeyMonitoring } from "../shared/key-monitoring.js";
 import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
 import { registerKeyUse, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
-import { isUnresolved, knownToDiffer, warn } from "../shared/synth-checks.js";
+import { isUnresolved, knownToDiffer, warn, whenSynthesized } from "../shared/synth-checks.js";
 import { signerArns } from "./signer-arn.js";
 
 /** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
@@ -78,10 +78,9 @@ export class D1LoginKeys extends Construct {
   readonly alarms: { mintsFailing?: Alarm } = {};
   readonly #monitoring = new KeyMonitoring(this, MINT_METRICS);
   readonly #props: D1LoginKeysProps;
-  readonly #signerArns = new Set<string>();
+  readonly #signers = new Set<IGrantable>();
   /** The keys whose policies this stack defines. */
   readonly #editableKeys: IKey[] = [];
-  #allSignersKnown = true;
 
   constructor(scope: Construct, id: string, props: D1LoginKeysProps) {
     super(scope, id);
@@ -161,8 +160,8 @@ export class D1LoginKeys extends Construct {
   }
 
   #addSigner(grantee: IGrantable): void {
+    this.#signers.add(grantee);
     const arns = signerArns(grantee, Stack.of(this));
-    for (const arn of arns) this.#signerArns.add(arn);
     const { path } = granteeScope(grantee, this).node;
     const arnAccount = /:iam::(\d{12}):/.exec(arns[0] ?? "")?.[1];
     // A stack with no env may be deployed to any account, so every role with a literal account counts as another's.
@@ -176,10 +175,10 @@ export class D1LoginKeys extends Construct {
         `The policy of each key must also allow ${path}, in the account ${account}, kms:Sign.`,
       );
     }
-    if (arns.length) return;
-    this.#allSignersKnown = false;
     const message = `The role of ${path} cannot be named in the login key's policy, so an administrator with kms:Sign can log in as any cardholder. Give that role a roleName, or define it in this stack.`;
-    warn(this, "loginKeyNotReserved", message);
+    whenSynthesized(this, () => {
+      if (!signerArns(grantee, Stack.of(this)).length) warn(this, "loginKeyNotReserved", message);
+    });
   }
 
   /** The role is named in a condition, because KMS rejects a principal that does not exist yet. */
@@ -191,14 +190,15 @@ export class D1LoginKeys extends Construct {
     }
   }
 
-  /** Callers are connected later, even by aspects, so the deny statement is built lazily. */
+  /** Callers are connected later, and aspects may add or rename them, so the deny statement is built lazily. */
   #denyOthers(key: CfnKey): void {
     const { keyPolicy } = key;
     key.keyPolicy = Lazy.uncachedAny({
       produce: (context) => {
         const document: { Statement?: unknown } = context.resolve(keyPolicy);
-        if (!this.#allSignersKnown) return document;
-        const denial = denyOthers([...this.#signerArns], SIGN.actions, "ArnNotLike").toStatementJson();
+        const arnsOfEach = [...this.#signers].map((signer) => signerArns(signer, Stack.of(this)));
+        if (arnsOfEach.some((arns) => !arns.length)) return document;
+        const denial = denyOthers([...new Set(arnsOfEach.flat())], SIGN.actions, "ArnNotLike").toStatementJson();
         return { ...document, Statement: [document.Statement ?? [], denial].flat() };
       },
     });

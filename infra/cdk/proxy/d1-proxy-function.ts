@@ -13,7 +13,7 @@ import { grantInvoke } from "../shared/grant-invoke.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import { createServiceFunction } from "../shared/service-function.js";
-import { checkIntegerRange, checkVpcProps } from "../shared/synth-checks.js";
+import { checkIntegerRange, checkSameRegion } from "../shared/synth-checks.js";
 import { setAllowList } from "./allow-list.js";
 import { idleTimeoutVariable } from "./idle-timeout.js";
 
@@ -70,7 +70,7 @@ export class D1ProxyFunction extends Construct {
   constructor(scope: Construct, id: string, props: D1ProxyFunctionProps) {
     super(scope, id);
     checkIntegerRange("memorySize", props.memorySize, 128, 10_240);
-    checkVpcProps(this, props);
+    if (props.vpc) checkSameRegion(this, "vpc", props.vpc.env);
     const logGroup = createLogGroup(this, props.logRetention, props.storageKey);
     const role = createFunctionRole(this, logGroup, props.roleName);
     this.function = createServiceFunction(this, "proxy-function", props, {
@@ -85,7 +85,7 @@ export class D1ProxyFunction extends Construct {
     setAllowList(this.function, props.allow);
     acknowledgePci(this, "IAMNoInlinePolicy");
     const reason = "The function accepts no connection, and calls only AWS and D1. The prop vpc puts it in one.";
-    if (!props.vpc) acknowledgePci(this.function, "LambdaInsideVPC", reason);
+    if (!this.function.isBoundToVpc) acknowledgePci(this.function, "LambdaInsideVPC", reason);
   }
 
   /** Allows invoking the function, and nothing else. See also `variables`. */

@@ -1,11 +1,26 @@
 import { Duration, Names, Stack, Token } from "aws-cdk-lib";
-import { Grant, type IGrantable } from "aws-cdk-lib/aws-iam";
+import { Grant, type IGrantable, type IPrincipal } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
+import { finalRoleName } from "./final-props.js";
 
 /** Lambda would otherwise retry a failed asynchronous invocation twice, and queue it for up to six hours. */
 export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minutes(1) };
+
+/** Across accounts, CDK builds a role's ARN from the name that the role was given, and misses an aspect's change to it. */
+function refuseRenamedRole(invoked: LambdaFunction, principal: IPrincipal, described: string): void {
+  invoked.node.addValidation({
+    validate() {
+      const name = finalRoleName(principal);
+      const isNamedByArn = described.includes(":role/");
+      if (name === undefined || !isNamedByArn || described.includes(`/${name}"`)) return [];
+      return [
+        `An aspect renames a role of another account, so the function's policy would allow a role that does not exist. Create it with roleName: "${name}".`,
+      ];
+    },
+  });
+}
 
 /** Allows invoking exactly these ARNs; CDK's own grant adds every version. Another account is also added to the function's policy. */
 export function grantInvoke(
@@ -28,6 +43,7 @@ export function grantInvoke(
     const fix = "Give the role a roleName, and deploy it before the function's stack.";
     throw invalidSetting(`The grantee is in the account ${account}, and its role has no fixed name.`, fix);
   }
+  refuseRenamedRole(invoked, principal, described);
   const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
     /[^\w:*.-]/g,
     "",

@@ -1,11 +1,14 @@
 import { PhysicalName } from "aws-cdk-lib";
 import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2";
 import type { IRole } from "aws-cdk-lib/aws-iam";
-import type { FunctionOptions, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import type { CfnFunction, FunctionOptions, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
+import { invalidSetting } from "../../../lambda/core/settings.js";
 import { createBuiltFunction } from "./built-function.js";
+import { finalProperty, withoutUndefined } from "./final-props.js";
 import { createNetworkPolicy } from "./function-role.js";
 import { NO_ASYNC_RETRIES } from "./grant-invoke.js";
+import { warn, whenSynthesized } from "./synth-checks.js";
 
 /** The props that `D1TokenBroker` and `D1ProxyFunction` both pass on to their function. */
 interface ServiceFunctionProps {
@@ -15,25 +18,55 @@ interface ServiceFunctionProps {
   readonly securityGroups?: readonly ISecurityGroup[];
 }
 
-/** Creates a function that other functions invoke, in the user's VPC if there is one. */
+type ServiceFunctionOptions = FunctionOptions & { readonly role: IRole };
+
+/** The construct's grants and key policies are for its own role and log group. */
+function checkInjectedProps(created: LambdaFunction, { role, logGroup }: ServiceFunctionOptions): void {
+  const { path } = created.node;
+  if (created.role !== role) {
+    const fix = "Let the injector keep a role that is given. It may add a permissions boundary or policies to it.";
+    throw invalidSetting(`A property injector has replaced the role of ${path}, which its permissions name.`, fix);
+  }
+  if (created.logGroup !== logGroup) {
+    const message = `A property injector has replaced the log group of ${path}. Allow its role to write there, or its logs and metrics are lost.`;
+    warn(created, "logGroupReplaced", message);
+  }
+}
+
+function warnIfAspectAddsVpc(created: LambdaFunction): void {
+  const resource = created.node.defaultChild as CfnFunction;
+  whenSynthesized(created, () => {
+    if (!finalProperty(resource, "VpcConfig", resource.vpcConfig)) return;
+    const message = `An aspect or an override puts ${created.node.path} in a VPC, and the construct gives its role no right to create a network interface. Set the prop vpc, or grant that right yourself.`;
+    warn(created, "vpcWithoutPermissions", message);
+  });
+}
+
+/** Creates a function that other functions invoke, in a VPC if the user or a property injector gives one. */
 export function createServiceFunction(
   scope: Construct,
   bundle: "broker" | "proxy-function",
   { memorySize, vpc, vpcSubnets, securityGroups }: ServiceFunctionProps,
-  options: FunctionOptions & { readonly role: IRole },
+  { environment = {}, ...options }: ServiceFunctionOptions,
 ): LambdaFunction {
-  const networkPolicy = vpc && createNetworkPolicy(options.role);
   const created = createBuiltFunction(scope, bundle, {
     ...options,
     ...NO_ASYNC_RETRIES,
     // Named only if a stack in another account or region refers to it.
     functionName: PhysicalName.GENERATE_IF_NEEDED,
     memorySize: memorySize ?? 1024,
-    vpc,
-    vpcSubnets,
-    securityGroups: securityGroups && [...securityGroups],
+    ...withoutUndefined({ vpc, vpcSubnets, securityGroups: securityGroups && [...securityGroups] }),
   });
-  // This delays deleting the policy until the security group is gone, and with it the network interfaces.
-  if (networkPolicy) created.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
+  checkInjectedProps(created, options);
+  // As a prop, these would replace an injector's variables, or be replaced by them.
+  for (const [name, value] of Object.entries(environment)) created.addEnvironment(name, value);
+
+  if (created.isBoundToVpc) {
+    const networkPolicy = createNetworkPolicy(options.role);
+    // This delays deleting the policy until the security group is gone, and with it the network interfaces.
+    created.node.tryFindChild("SecurityGroup")?.node.addDependency(networkPolicy);
+  } else {
+    warnIfAspectAddsVpc(created);
+  }
   return created;
 }

@@ -1,5 +1,4 @@
 import { Annotations, type Environment, Stack, Token } from "aws-cdk-lib";
-import type { IVpc } from "aws-cdk-lib/aws-ec2";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 
@@ -43,12 +42,12 @@ export function warn(scope: Construct, id: string, message: string): void {
   Annotations.of(scope).addWarningV2(`d1-token-broker:${id}`, message);
 }
 
-export function checkVpcProps(
-  scope: Construct,
-  props: { vpc?: IVpc; vpcSubnets?: object; securityGroups?: object },
-): void {
-  if (props.vpc) checkSameRegion(scope, "vpc", props.vpc.env);
-  if (!props.vpc && (props.vpcSubnets || props.securityGroups)) {
-    throw invalidSetting("vpcSubnets and securityGroups need a VPC.", "Set vpc too, or remove them.");
-  }
+/** Runs a check that can only warn, after all aspects have run. */
+export function whenSynthesized(scope: Construct, check: () => void): void {
+  scope.node.addValidation({
+    validate() {
+      check();
+      return [];
+    },
+  });
 }

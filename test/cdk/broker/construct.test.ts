@@ -331,7 +331,7 @@ test.each([
   ["refreshInterval cannot be 1 minute 30 seconds", () => ({ refreshInterval: Duration.seconds(90) })],
   ["renewBefore cannot be 299", () => ({ renewBefore: Duration.seconds(299) })],
   ["renewBefore cannot be 840", () => ({ renewBefore: Duration.minutes(14) })],
-  ["need a VPC", () => ({ vpcSubnets: {} })],
+  ["without configuring a VPC", () => ({ vpcSubnets: {} })],
   ["0 keys", () => ({ signingKeys: [] })],
   ["signingKeys[0].id", () => ({ signingKeys: [{ id: "a/b" }] })],
   ['the id "A" twice', () => ({ signingKeys: [{ id: "A" }, { id: "A" }] })],

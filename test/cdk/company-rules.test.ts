@@ -1,0 +1,218 @@
+import { Aspects, NestedStack, PropertyInjectors, Stack } from "aws-cdk-lib";
+import { Template } from "aws-cdk-lib/assertions";
+import { Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
+import { Vpc } from "aws-cdk-lib/aws-ec2";
+import { CfnRole, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { Key } from "aws-cdk-lib/aws-kms";
+import { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { LogGroup } from "aws-cdk-lib/aws-logs";
+import { describe, expect, test } from "vitest";
+import { D1LoginKeys, D1ProxyFunction, D1TokenBroker } from "../../infra/cdk/index.js";
+import {
+  arnOf,
+  build,
+  caller,
+  HERE,
+  KEY_ARN,
+  newApp,
+  otherStack,
+  REQUIRED,
+  resource,
+  statements,
+  text,
+  variables,
+  warnings,
+} from "../support/cdk.js";
+
+const LOGIN = { issuerId: "DemoBank01", audience: "a", scope: "s" };
+const FOREIGN = { account: "210987654321" };
+const assumedBy = new ServicePrincipal("lambda.amazonaws.com");
+
+const RENAMES = {
+  "an override": (role, name) => role.addPropertyOverride("RoleName", name),
+  "the property": (role, name) => Object.assign(role, { roleName: name }),
+};
+
+describe.each(Object.entries(RENAMES))("an aspect that renames roles with %s", (_, rename) => {
+  function prefixRoles(scope, prefix = "bank-") {
+    const visit = (node) => CfnRole.isCfnRole(node) && rename(node, prefix + (node.roleName ?? "unnamed"));
+    Aspects.of(scope).add({ visit });
+  }
+  const minter = (stack, roleName) => new Role(stack, "Minter", { assumedBy, roleName });
+  const keyPolicy = (stack) => resource(stack, "LoginKeys", "AWS::KMS::Key").Properties.KeyPolicy.Statement;
+  const signers = (stack) =>
+    keyPolicy(stack).find(({ Effect }) => Effect === "Deny").Condition.ArnNotLike["aws:PrincipalArn"];
+
+  test.each([
+    ["the same stack", (stack) => stack],
+    ["another stack", otherStack],
+  ])("leaves the login key to the role that mints, in %s", (_, stackOfRole) => {
+    const { stack } = build();
+    const role = minter(stackOfRole(stack), "login");
+    new D1LoginKeys(stack, "LoginKeys", LOGIN).grantMint(role);
+    prefixRoles(role);
+    expect(signers(stack).map(text)).toEqual([
+      "arn:aws:iam::123456789012:role/bank-login",
+      "arn:aws:iam::123456789012:role/*/bank-login",
+    ]);
+    expect(warnings(stack)).toBe("");
+  });
+
+  test("is followed by reference, if the name is known only at deployment", () => {
+    const { stack } = build();
+    const role = minter(stack, "login");
+    new D1LoginKeys(stack, "LoginKeys", LOGIN).grantMint(role);
+    prefixRoles(role, stack.stackId);
+    expect(signers(stack)).toEqual([arnOf("Minter")]);
+  });
+
+  test("gets a warning and no denial, if such a role is in another stack", () => {
+    const { stack } = build();
+    const role = minter(otherStack(stack), "login");
+    new D1LoginKeys(stack, "LoginKeys", LOGIN).grantMint(role);
+    prefixRoles(role, Stack.of(role).stackId);
+    expect(keyPolicy(stack).map(({ Effect }) => Effect)).not.toContain("Deny");
+    expect(warnings(stack)).toContain("Other/Minter cannot be named");
+  });
+
+  test("stops synthesis if another account's role may invoke the broker under its old name", () => {
+    const { app, stack, broker } = build();
+    const role = minter(otherStack(stack, FOREIGN), "cards");
+    broker.grantToken(role);
+    prefixRoles(role);
+    expect(() => app.synth()).toThrow('roleName: "bank-cards"');
+  });
+});
+
+/** Both functions, in a stack whose injector for `type` is made by `inject`. */
+function withInjector(type, inject, props = {}) {
+  const stack = new Stack(newApp(), "Test", { env: HERE });
+  const injector = { constructUniqueId: type.PROPERTY_INJECTION_ID, inject: inject(stack) };
+  PropertyInjectors.of(stack).add(injector);
+  const proxy = new D1ProxyFunction(stack, "Proxy", { allow: ["GET /a"], ...props });
+  new D1TokenBroker(stack, "Broker", { ...REQUIRED, ...props }).connect(proxy);
+  return stack;
+}
+
+const injecting = (merge) => (companyProps) => (stack) => {
+  const company = companyProps(stack);
+  return (props) => merge(props, company);
+};
+const asDefault = injecting((props, company) => ({ ...company, ...props }));
+const asRule = injecting((props, company) => ({ ...props, ...company }));
+const companyVpc = (stack) => ({ vpc: new Vpc(stack, "Vpc") });
+
+describe.each([
+  ["default", asDefault],
+  ["rule", asRule],
+])("a property injector, as a %s,", (_, inject) => {
+  test.each(["Broker", "Proxy"])("puts the function of %s in the VPC, with the rights that Lambda needs", (id) => {
+    const stack = withInjector(LambdaFunction, inject(companyVpc));
+    const { Properties, DependsOn } = resource(stack, id, "AWS::Lambda::Function");
+    expect(Properties.VpcConfig?.SubnetIds).toHaveLength(3);
+    expect(statements(stack, `${id}RoleNetwork`)[0].Action).toContain("ec2:CreateNetworkInterface");
+    expect(DependsOn).toContainEqual(expect.stringContaining(`${id}RoleNetwork`));
+    expect(warnings(stack)).toBe("");
+  });
+
+  test("may give the VPC for the construct's own vpcSubnets", () => {
+    const stack = withInjector(LambdaFunction, inject(companyVpc), { vpcSubnets: { availabilityZones: ["dummy1a"] } });
+    expect(resource(stack, "Broker", "AWS::Lambda::Function").Properties.VpcConfig.SubnetIds).toHaveLength(1);
+  });
+
+  test("adds its variables to the broker's own", () => {
+    const stack = withInjector(
+      LambdaFunction,
+      inject(() => ({ environment: { HTTPS_PROXY: "proxy.test" } })),
+    );
+    expect(variables(stack, "Broker")).toMatchObject({ HTTPS_PROXY: "proxy.test", D1_ISSUER_ID: "DemoBank01" });
+  });
+
+  test("encrypts the logs, and the role may use that key", () => {
+    const stack = withInjector(
+      LogGroup,
+      inject((scope) => ({ encryptionKey: Key.fromKeyArn(scope, "Key", KEY_ARN) })),
+    );
+    expect(resource(stack, "Broker", "AWS::Logs::LogGroup").Properties.KmsKeyId).toBe(KEY_ARN);
+    expect(statements(stack, "BrokerRoleDefault").map(({ Resource }) => Resource)).toContain(KEY_ARN);
+  });
+});
+
+test("an injector's default name reaches a function's role", () => {
+  const stack = withInjector(Role, () => (props, { scope, id }) => ({ roleName: scope.node.id + id, ...props }));
+  expect(resource(stack, "ProxyRole", "AWS::IAM::Role").Properties.RoleName).toBe("ProxyRole");
+});
+
+test("an injector that replaces a function's role stops synthesis", () => {
+  const inject = asRule((stack) => ({ role: new Role(stack, "Shared", { assumedBy }) }));
+  expect(() => withInjector(LambdaFunction, inject)).toThrow("replaced the role of Test/Proxy/Function");
+});
+
+test("an injector that replaces a function's log group gets a warning", () => {
+  const inject = asRule((stack) => ({ logGroup: new LogGroup(stack, "Shared") }));
+  expect(warnings(withInjector(LambdaFunction, inject))).toContain("replaced the log group of Test/Broker/Function");
+});
+
+test("an aspect that puts a function in a VPC gets a warning", () => {
+  const { stack } = build();
+  const config = { SubnetIds: ["subnet-1"], SecurityGroupIds: ["sg-1"] };
+  Aspects.of(stack).add({
+    visit: (node) => node instanceof CfnFunction && node.addPropertyOverride("VpcConfig", config),
+  });
+  expect(warnings(stack)).toContain("no right to create a network interface");
+});
+
+test.each(["Broker", "Proxy"])(
+  "in a VPC, the code of %s is denied all that Lambda may do to network interfaces",
+  (id) => {
+    const stack = withInjector(LambdaFunction, asRule(companyVpc));
+    const [allowed, denied] = statements(stack, `${id}RoleNetwork`);
+    expect(denied).toEqual({
+      Effect: "Deny",
+      Action: allowed.Action,
+      Resource: "*",
+      Condition: { Null: { "lambda:SourceFunctionArn": "false" } },
+    });
+  },
+);
+
+describe("with weak references between stacks", () => {
+  function connected({ scopeIn = (stack) => stack, env = {}, props = {} } = {}) {
+    const app = newApp({ "@aws-cdk/core:defaultCrossStackReferences": "weak" });
+    const stack = new Stack(app, "Test", { env: HERE });
+    const broker = new D1TokenBroker(scopeIn(stack), "Broker", { ...REQUIRED, provisionedConcurrency: 1 });
+    const callers = otherStack(stack, env, props);
+    broker.connect(caller(callers));
+    return { stack, callers };
+  }
+
+  test("callers import the alias, so that CloudFormation refuses to delete it, and the rest stays weak", () => {
+    const { stack, callers } = connected();
+    const { D1_BROKER_FUNCTION, D1_MTLS_SECRET_ID } = variables(callers, "Caller");
+    expect(D1_BROKER_FUNCTION).toEqual({ "Fn::ImportValue": expect.stringContaining("Aliaslive") });
+    expect(D1_MTLS_SECRET_ID).toHaveProperty("Fn::GetStackOutput");
+    expect(warnings(stack)).toBe("");
+  });
+
+  test("a caller in another region gets no custom resource", () => {
+    const { callers } = connected({ env: { region: "eu-west-2" }, props: { crossRegionReferences: true } });
+    expect(JSON.stringify(Template.fromStack(callers))).not.toContain("Custom::");
+  });
+
+  test("a broker in a nested stack gets a warning, because the reference to its alias stays weak", () => {
+    const { stack, callers } = connected({ scopeIn: (parent) => new NestedStack(parent, "Nested") });
+    expect(variables(callers, "Caller").D1_BROKER_FUNCTION).toHaveProperty("Fn::GetStackOutput");
+    expect(warnings(stack) + warnings(callers)).toContain("before you remove provisionedConcurrency");
+  });
+});
+
+test("an injector's key for the table may be used by the broker", () => {
+  const inject = asRule((stack) => ({
+    encryption: TableEncryption.CUSTOMER_MANAGED,
+    encryptionKey: Key.fromKeyArn(stack, "Key", KEY_ARN),
+  }));
+  const stack = withInjector(Table, inject, { sharedCache: true });
+  expect(statements(stack, "BrokerRoleDefault")).toContainEqual(
+    expect.objectContaining({ Action: "kms:Decrypt", Resource: KEY_ARN }),
+  );
+});
