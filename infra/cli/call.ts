@@ -26,6 +26,8 @@ function checkTarget(method: string, path: string): void {
   if (!/^[A-Za-z-]+$/.test(method.trim()))
     throw invalidRequest("The first argument is not a method.", "Give a method such as GET, and then the path.");
   refuseWindowsPath("The path", path, ", or leave out the path's first slash");
+  if (/^\p{Quotation_Mark}/u.test(path))
+    throw invalidRequest("The path starts with a quote.", "Start it with a slash.");
   if (!/^[^?]*(?<!^https:)\/\//i.test(path)) return;
   const fix = "Put one slash between segments. If a variable was empty, set it. PowerShell writes it as $env:NAME.";
   throw invalidRequest("The path has an empty segment.", fix);

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { asBrokerError } from "../../lambda/core/errors.js";
 import type { DeploymentOptions } from "./deployment.js";
+import { withPasteHint } from "./pasted-input.js";
 import { errorReport, type OutputOptions, printReport, type Report } from "./report.js";
 
 /** The options of a command that acts on a deployed broker. */
@@ -12,7 +13,8 @@ export async function run(options: OutputOptions, work: () => Promise<Report | u
     const report = await work();
     if (report) printReport(report, options);
   } catch (error) {
-    printReport(errorReport(asBrokerError(error, "request")), { json: options.json });
+    const hinted = withPasteHint(asBrokerError(error, "request"), process.argv.slice(2));
+    printReport(errorReport(hinted), { json: options.json });
   }
 }
 

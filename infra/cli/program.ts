@@ -16,7 +16,7 @@ import { type PublicKeyOptions, publicKey } from "./keys/public-key.js";
 import { demo } from "./local/demo.js";
 import { type EmulateOptions, emulate } from "./local/emulate.js";
 import { deployKeys, type RegisterKeyOptions, registerKey, retireKey, signCsr } from "./local/rehearse.js";
-import { cleanArguments } from "./pasted-input.js";
+import { cleanArguments, withPasteHint } from "./pasted-input.js";
 import { errorReport, type OutputOptions, printReport } from "./report.js";
 
 /** The parser for an option that may be repeated. */
@@ -178,6 +178,7 @@ export async function runProgram(args: readonly string[]): Promise<void> {
       .replace(/(unknown option '[^=]*)=.*'/s, "$1'")
       .replaceAll("\n", " ");
     const reason = error.code === "commander.help" ? "A command is missing." : `The command line is wrong: ${said}`;
-    printReport(errorReport(invalidRequest(reason, "See --help.")), { json: args.includes("--json") });
+    const hinted = withPasteHint(invalidRequest(reason, "See --help."), args);
+    printReport(errorReport(hinted), { json: args.includes("--json") });
   }
 }

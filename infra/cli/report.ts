@@ -21,9 +21,12 @@ export interface OutputOptions {
   readonly out?: string;
 }
 
+/** Control and format characters, but not the two joiners that some scripts are spelt with. */
+const UNPRINTABLE = /(?!\u200c|\u200d)[\p{C}\p{Zl}\p{Zp}]/gu;
+
 /** Lines hold text from certificates, files and D1, none of which may drive the terminal. */
 function toText(lines: readonly string[]): string {
-  return lines.map((line) => `${line.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, " ")}\n`).join("");
+  return lines.map((line) => `${line.replace(UNPRINTABLE, " ")}\n`).join("");
 }
 
 function save(path: string, text: string): void {

@@ -340,7 +340,7 @@ describe("what was pasted, or changed by a Windows shell", () => {
   test.each([
     ["MSYS_NO_PATHCONV=1", ["call", "GET", "C:/Program Files/Git/banking/v1/issuers/a/cards/b"]],
     ["MSYS_NO_PATHCONV=1", [...SUBJECT, "C:/Program Files/Git/sandbox/Issuer"]],
-    ["curly quotes", [...SUBJECT, "\u201csandbox/Issuer\u201d"]],
+    ["curly quotes", ["cert", "import", "\u201cclient.crt\u201d"]],
     ["curly quotes", [...SUBJECT, "\u201cExample", "Bank\u201d"]],
     ["long dash", ["doctor", "\u2014json"]],
     ["no-break space", ["doctor\u00a0--json"]],
@@ -348,7 +348,6 @@ describe("what was pasted, or changed by a Windows shell", () => {
     ["takes a file", ["call", "PUT", "/x", "--data", "'{pan:4111}'"]],
     ["takes a file", ["call", "PUT", "/x", "--data", "{pan:", "4111}"]],
     ["takes a file", ["call", "PUT", "/x", "--data={pan:4111}"]],
-    ["still has its quotes", [...SUBJECT, "'sandbox/Issuer'"]],
     ["still has its quotes", ["cert", "import", '"client.crt"']],
     ["still has its quotes", ["call", "GET", "'/banking/v1/issuers/a/cards/4111'"]],
     ["$env:", ["call", "GET", "/banking/v1/issuers//cards/4111"]],
@@ -373,6 +372,48 @@ describe("what was pasted, or changed by a Windows shell", () => {
       env: emulator.env,
     });
     expect(request).toMatchObject({ code: 0, stdout: expect.stringContaining("CERTIFICATE REQUEST") });
+  });
+
+  test.each(["„Pavyzdžio bankas“, AB", "‘s-Hertogenbosch", "—ops", "ශ්\u200dරී ලංකා"])(
+    "cert request takes the name %s as it is",
+    async (name) => {
+      const { emulator } = await start();
+      const { stdout } = await runCli([...SUBJECT.with(9, name), "a", "--json"], { env: emulator.env });
+      expect(JSON.parse(stdout)).toMatchObject({ subject: { O: name }, warnings: [] });
+    },
+  );
+
+  test.each(["“Bankas”", "'Bank'", '"Bank"'])(
+    "cert request takes the name %s, and warns of its quotes",
+    async (name) => {
+      const { emulator } = await start();
+      const { stdout } = await runCli([...SUBJECT.with(9, name), "a", "--json"], { env: emulator.env });
+      expect(JSON.parse(stdout)).toMatchObject({
+        subject: { O: name },
+        warnings: [expect.stringContaining("--organization is in quotes")],
+      });
+    },
+  );
+
+  test.each([
+    ["\u200fכרטיס.json", ["--data", "\u200fכרטיס.json"]],
+    ["card\u200e.json", ["--data=card\u200e.json"]],
+    ["card\u200e.json", ["--data", "\u202acard\u200e.json"]],
+    ["“card”", ["--data", "“card”"]],
+    ["–card.json", ["--data", "–card.json"]],
+  ])("the file %j is opened by %j", async (name, args) => {
+    const { emulator } = await start();
+    const cwd = temporaryFolder();
+    writeFileSync(join(cwd, name), '{"a":1}');
+    await runCli(["call", "PUT", "/x", ...args], { env: emulator.env, cwd });
+    expect(emulator.requests[0]?.body).toBe('{"a":1}');
+  });
+
+  test("--out keeps a direction mark inside its path", async () => {
+    const { cli } = await start();
+    const path = join(temporaryFolder(), "key\u200f.pem");
+    await cli(["public-key", "--out", `\u202a${path}`]);
+    expect(readFileSync(path, "utf8")).toContain("PUBLIC KEY");
   });
 
   test("call says so when its file is empty", async () => {

@@ -4,7 +4,7 @@ import { invalidRequest } from "../../../lambda/core/protocol.js";
 import { checkLabel } from "../../../lambda/core/settings.js";
 import { isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
-import { refuseWindowsPath } from "../pasted-input.js";
+import { isInQuotes, refuseWindowsPath } from "../pasted-input.js";
 import { pemLines, type Report } from "../report.js";
 import { createCsr, generateKey, type KeyType, keyTypeOf, SUBJECT_FIELDS, type Subject, subjectFields } from "./csr.js";
 import { keyStage, pruneSpareKeys, retainKeys } from "./retained-keys.js";
@@ -46,6 +46,15 @@ function earlierSubject(pending: StoredVersion | undefined, live: StoredVersion 
   return requestedSubject(pending) ?? (leaf ? subjectFields(leaf) : {});
 }
 
+/** Persian, Sinhala and other scripts are spelt with a zero-width joiner or non-joiner between letters. */
+const JOINER_IN_WORD = /(?<=[\p{L}\p{M}])[\u200c\u200d](?=[\p{L}\p{M}])/gu;
+
+function checkName(flag: string, value: unknown): string {
+  if (typeof value !== "string") return checkLabel(flag, value);
+  checkLabel(flag, value.replace(JOINER_IN_WORD, ""));
+  return value;
+}
+
 function chooseSubject(options: CertRequestOptions, earlier: Record<string, unknown>): Subject {
   const { country, state, locality, organization, unit, commonName } = options;
   const given = { C: country?.toUpperCase(), ST: state, L: locality, O: organization, OU: unit, CN: commonName };
@@ -55,7 +64,7 @@ function chooseSubject(options: CertRequestOptions, earlier: Record<string, unkn
     const fix = `Add ${missing.map((field) => FLAGS[field]).join(", ")}. Thales dictates the common name.`;
     throw invalidRequest(`The subject lacks ${missing.join(", ")}.`, fix);
   }
-  const read = (field: keyof Subject) => checkLabel(FLAGS[field], given[field]?.trim() ?? earlier[field]);
+  const read = (field: keyof Subject) => checkName(FLAGS[field], given[field]?.trim() ?? earlier[field]);
   const subject = { C: read("C"), ST: read("ST"), L: read("L"), O: read("O"), OU: read("OU"), CN: read("CN") };
   if (!/^[A-Z]{2}$/.test(subject.C))
     throw invalidRequest(`--country cannot be "${subject.C}".`, "Use two letters, such as FR.");
@@ -105,7 +114,11 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   if (JSON.stringify(fields) !== pending?.value) await store.put([STAGE.pending, keyStage(key)], fields);
 
   const long = SHORT_FIELDS.filter((field) => [...subject[field]].length > MAX_NAME_LENGTH);
+  const quoted = SUBJECT_FIELDS.filter((field) => isInQuotes(subject[field]));
   const warnings = [
+    ...quoted.map(
+      (field) => `${FLAGS[field]} is in quotes. If they are not part of the name, run the command again without them.`,
+    ),
     ...long.map(
       (field) => `${FLAGS[field]} is over ${MAX_NAME_LENGTH} characters, which X.509 forbids and Thales may refuse.`,
     ),
