@@ -4,7 +4,8 @@ import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { warn } from "../shared/synth-checks.js";
 import { type Context, type ContextFile, mergeContext } from "./context-files.js";
-import { findNearMisses } from "./near-misses.js";
+import { findNearMisses, type NearMiss } from "./near-misses.js";
+import { refuseRepeated } from "./repeated-names.js";
 import type { Settings } from "./settings.js";
 
 /** Whether a value, which `-c` gives as text, says the same as the one in a file. */
@@ -53,14 +54,34 @@ const HARMFUL_DEFAULT = /Keys$|^baseUrl$/;
 /** The CDK's own names that have no namespace. */
 const CDK_NAME = /^(?:aws-.*|cli-telemetry|acknowledged-issue-numbers)$/;
 
-/** A near miss is an error only if the setting would otherwise get a harmful default. */
+/** Whether a value has the form of a list of key ids, or of a group of settings such as cardKeys. */
+function fitsKeySetting({ value, setting }: NearMiss, fields: readonly string[]): boolean {
+  const ownFields = fields.filter((field) => field.startsWith(`${setting}.`));
+  if (ownFields.length) {
+    return value === true || Object.keys(Object(value)).some((name) => ownFields.includes(`${setting}.${name}`));
+  }
+  const ids = typeof value === "string" ? (parseJson(value) ?? value.split(",")) : value;
+  return Array.isArray(ids) && ids.every((id) => typeof id === "string" && /^\s*[A-Za-z0-9]+\s*$/.test(id));
+}
+
+/** Whether an entry can only be meant for this app. Other tools have a baseUrl or a signingKey too. */
+function isMeantForUs(miss: NearMiss, fields: readonly string[]): boolean {
+  const name = miss.path.join(".").replace(/^context\./i, "");
+  if (name === miss.setting && fields.includes(name)) return true;
+  if (/^d1/i.test(name)) return true;
+  const hasNamespace = /[.:]/.test(name);
+  return !hasNamespace && miss.setting.endsWith("Keys") && fitsKeySetting(miss, fields);
+}
+
+/** A near miss is an error only if it is surely ours, and the setting would otherwise get a harmful default. */
 function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, files: readonly ContextFile[]): void {
   const flags = Object.entries(given).filter(([name]) => !files.some(({ context }) => name in context));
   for (const source of [...files, { name: "the -c flags", context: Object.fromEntries(flags) }]) {
     const misses = findNearMisses(source, [...settings.names, ...settings.fields]);
-    for (const { key, setting, reason, fix } of misses) {
-      // An entry in ~/.cdk.json, or under a namespace such as "bank:", may be another tool's.
-      const isOurs = source.name !== "~/.cdk.json" && !/^(?!d1).*:/i.test(key);
+    for (const miss of misses) {
+      const { key, setting, reason, fix } = miss;
+      // All of a user's apps share ~/.cdk.json.
+      const isOurs = source.name !== "~/.cdk.json" && isMeantForUs(miss, settings.fields);
       if (isOurs && HARMFUL_DEFAULT.test(setting) && !isSet(given, setting)) throw invalidSetting(reason, fix);
       warn(stack, `${printable(key, 80)}Unknown`, `${reason} ${fix}`);
     }
@@ -72,10 +93,19 @@ function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, fi
   }
 }
 
+function refuseRepeatedSettings(settings: Settings, files: readonly ContextFile[]): void {
+  for (const { name, repeated = [] } of files) {
+    const prefix = name === "cdk.context.json" ? "" : "context.";
+    const paths = [...settings.names, ...settings.fields].map((setting) => prefix + setting);
+    refuseRepeated(name, repeated, paths);
+  }
+}
+
 /** Reports each entry that has no effect, and each setting that the next deploy could lose. Call it after all are read. */
 export function checkSettings(stack: Stack, settings: Settings, files: readonly ContextFile[]): void {
   const given: Context = stack.node.getAllContext();
   if (given.baseUrl === "") throw invalidSetting("baseUrl is empty.", "Set it, or remove it to call Thales itself.");
+  refuseRepeatedSettings(settings, files);
   warnOfFlags(stack, settings, given, mergeContext(files));
   warnOfOtherFiles(stack, settings, files);
   checkUnreadEntries(stack, settings, given, files);

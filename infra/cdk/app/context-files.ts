@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { readJsonObject } from "./json-file.js";
+import { findRepeatedNames, type RepeatedName, refuseRepeated } from "./repeated-names.js";
 
 export type Context = Readonly<Record<string, unknown>>;
 
@@ -13,13 +14,17 @@ export interface ContextFile {
   readonly context: Context;
   /** What the file has beside its context. */
   readonly outside?: Context;
+  readonly repeated?: readonly RepeatedName[];
 }
 
 function readContextFile(name: ContextFile["name"], path: string): ContextFile {
-  const json = existsSync(path) ? readJsonObject(path) : {};
-  if (name === "cdk.context.json") return { name, context: json };
+  if (!existsSync(path)) return { name, context: {} };
+  const { json, text } = readJsonObject(path);
+  const repeated = findRepeatedNames(text);
+  if (name === "cdk.context.json") return { name, context: json, repeated };
+  refuseRepeated(name, repeated, ["context"]);
   const { context, ...outside } = json;
-  if (context == null || isRecord(context)) return { name, context: context ?? {}, outside };
+  if (context == null || isRecord(context)) return { name, context: context ?? {}, outside, repeated };
   throw invalidSetting(
     `The context in ${name} is not a JSON object.`,
     'Write it like "context": { "issuerId": "..." }.',

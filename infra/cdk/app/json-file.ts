@@ -16,26 +16,8 @@ export function readBytes(path: string): Buffer {
   }
 }
 
-/** `JSON.parse` keeps only the last of two equal names. Names such as "//" are comments, and may repeat. */
-function refuseDuplicateNames(path: string, text: string): void {
-  const objects: Set<string>[] = [];
-  for (const { 0: token, 1: name, 2: colon, index } of text.matchAll(/"((?:[^"\\]|\\.)*)"(\s*:)?|[{}]/g)) {
-    if (token === "{") objects.push(new Set());
-    if (token === "}") objects.pop();
-    if (!colon || !name || !/^[a-z]\w*$/i.test(name)) continue;
-    if (objects.at(-1)?.has(name)) {
-      const line = lineAt(text, index);
-      throw invalidSetting(
-        `${path} has ${name} a second time in line ${line}.`,
-        "Merge the two: only the last would count.",
-      );
-    }
-    objects.at(-1)?.add(name);
-  }
-}
-
 /** Reads a file that holds one JSON object. An error names the line, but never quotes it. */
-export function readJsonObject(path: string): Record<string, unknown> {
+export function readJsonObject(path: string): { json: Record<string, unknown>; text: string } {
   const bytes = readBytes(path);
   // UTF-16 and UTF-32 have zero bytes. Anything else is a legacy code page, and the file does not say which.
   if (!isUtf8(bytes) && !bytes.includes(0)) {
@@ -49,6 +31,5 @@ export function readJsonObject(path: string): Record<string, unknown> {
     throw invalidSetting(`${path} ${describeSyntaxError(text)}.`, fix);
   }
   if (!isRecord(json)) throw invalidSetting(`${path} is not a JSON object.`, "Put its content between { and }.");
-  refuseDuplicateNames(path, text);
-  return json;
+  return { json, text };
 }

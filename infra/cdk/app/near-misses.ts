@@ -5,6 +5,8 @@ import type { Context, ContextFile } from "./context-files.js";
 export interface NearMiss {
   /** The first name in the entry's path. */
   readonly key: string;
+  readonly path: readonly string[];
+  readonly value: unknown;
   /** The setting that was probably meant, such as "signingKeys" or "cardKeys.decryptionKeys". */
   readonly setting: string;
   readonly reason: string;
@@ -51,11 +53,11 @@ function findSetting(key: string, settings: readonly string[]): string | undefin
 }
 
 /** The path of each entry, at any depth, whose name resembles a setting. */
-function search(object: Context, settings: readonly string[]): { path: string[]; setting: string }[] {
+function search(object: Context, settings: readonly string[]): Pick<NearMiss, "path" | "value" | "setting">[] {
   return Object.entries(object).flatMap(([key, value]) => {
     if (CDK_ENTRY.test(key) || COMMENTED_OUT.test(key)) return [];
     const setting = findSetting(key, settings);
-    if (setting) return [{ path: [key], setting }];
+    if (setting) return [{ path: [key], value, setting }];
     return isRecord(value) ? search(value, settings).map((found) => ({ ...found, path: [key, ...found.path] })) : [];
   });
 }
@@ -69,11 +71,13 @@ export function findNearMisses(
     Object.entries(context).filter(([key]) => key.includes(".") || !settings.includes(key)),
   );
   const describe = (object: Context, place: string) =>
-    search(object, settings).map(({ path, setting }) => {
+    search(object, settings).map(({ path, value, setting }) => {
       const [group, field] = setting.split(".");
       const spelling = field ? `"${group}": { "${field}": ... }` : `"${setting}"`;
       return {
         key: path[0] ?? "",
+        path,
+        value,
         setting,
         reason: `${printable(path.join("."), 80)} ${place} has no effect.`,
         fix: `Write it as ${spelling}, directly inside "context" in cdk.json, or remove it.`,

@@ -71,7 +71,8 @@ test.each([
   ["signing-keys in", '"signingKeys"', withContext({ "signing-keys": NEXT })],
   ["d1:signingKeys in", '"signingKeys"', withContext({ "d1:signingKeys": NEXT })],
   ["D1_BASE_URL in", '"baseUrl"', withContext({ D1_BASE_URL: "https://localhost" })],
-  ["sandbox.signingKeys in", '"signingKeys"', withContext({ sandbox: { signingKeys: NEXT } })],
+  ["d1.baseUrl in", '"baseUrl"', withContext({ d1: { baseUrl: "https://localhost" } })],
+  ["cardKey in", '"cardKeys"', withContext({ cardKey: { decryptionKeys: NEXT } })],
   ["decryptionKeys in", '"cardKeys": { "decryptionKeys"', withContext({ cardKeys: true, decryptionKeys: NEXT })],
   ["loginKeys.signingKeys in", '"loginKeys": { "signingKeys"', withContext({ "loginKeys.signingKeys": NEXT })],
   [
@@ -117,7 +118,7 @@ test("the CDK's own options, feature flags and lookups, and commented-out settin
 function read(text) {
   const path = join(temporaryFolder(), "cdk.json");
   writeFileSync(path, text);
-  return readJsonObject(path);
+  return readJsonObject(path).json;
 }
 
 test.each([
@@ -132,14 +133,45 @@ test.each([
   ["ends too early, in line 1", ""],
   ["is not UTF-8 in line 2", Buffer.from('{\n"subject": "Crédit"\n}', "latin1")],
   ["is not a JSON object", "[]"],
-  ["has context a second time in line 3", '{\n"context": { "a": 1 },\n"context": {}\n}'],
 ])("a broken file is refused with: %s", (message, text) => {
   expect(() => read(text)).toThrow(message);
 });
 
-test("a name may recur in another object, in a value, or as a comment", () => {
-  const text = '{ "//": 1, "//": 2, "a": { "a": "} \\"a\\": {", "b": "a" }, "b": [{ "a": 1 }, { "a": 2 }] }';
-  expect(read(text)).toEqual(JSON.parse(text));
+/** Runs the template command on a cdk.json with these lines in its context, and `outside` after it. */
+function templateFrom(lines, outside = "") {
+  const cwd = temporaryFolder();
+  const context = ['"issuerId": "DemoBank01", "environment": "sandbox"', ...lines].join(",\n");
+  writeFileSync(join(cwd, "cdk.json"), `{ "context": { ${context} }${outside} }`);
+  return runProgram(process.execPath, [resolve("dist/app/template.cjs"), "out"], {
+    cwd,
+    env: { HOME: cwd, INIT_CWD: cwd },
+  });
+}
+
+test("a name may stand twice if it is not a setting, and another tool may have a baseUrl", async () => {
+  const { code, stderr } = await templateFrom(
+    [
+      '"comment": "} \\"issuerId\\": {"',
+      '"comment": "issuerId"',
+      '"other": { "subject": 1, "subject": 2, "list": [{ "context": 1, "context": 2 }] }',
+    ],
+    ', "comment": 1, "comment": 2, "portal": { "baseUrl": "https://portal.test" }',
+  );
+  expect(code, stderr).toBe(0);
+});
+
+test.each([
+  ["context a second time in line 2", [], ',\n"context": {}'],
+  ["environment a second time in line 3", ['"tags": [{}]', '"environment": "production"'], ""],
+  [
+    "cardKeys.decryptionKeys a second time in line 3",
+    ['"cardKeys": { "decryptionKeys": ["A"]', '"decryptionKeys": ["B"] }'],
+    "",
+  ],
+])("a setting that stands twice stops synthesis: %s", async (message, lines, outside) => {
+  const { code, stderr } = await templateFrom(lines, outside);
+  expect(code).toBe(1);
+  expect(stderr).toContain(message);
 });
 
 test.each(["utf8", "utf16le"])("a file in %s with a byte-order mark is read", (encoding) => {
@@ -153,6 +185,12 @@ test.each([
   { monitoring: { metrics: true } },
   { "d1-url": "https://localhost" },
   { "signingKeys.0": "Next" },
+  { portal: { baseUrl: "https://portal.test" } },
+  { "portal.baseUrl": "https://portal.test" },
+  { BASE_URL: "https://portal.test" },
+  { jwt: { signingKeys: NEXT } },
+  { signingKey: "alias/code-signing" },
+  { signing: { profile: "release" } },
 ])("%j is named in a warning, and does not stop a file that worked before", (context) => {
   expect(warnings(synthesize(withContext(context)))).toContain(Object.keys(context)[0]);
 });
