@@ -1,5 +1,6 @@
+import { execFileSync } from "node:child_process";
 import { generateKeyPairSync } from "node:crypto";
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
@@ -16,15 +17,22 @@ const home = mkdtempSync(join(tmpdir(), "d1-manual-"));
 const project = join(home, "project");
 afterAll(() => rmSync(home, { recursive: true, force: true }));
 
+/** Banks often set this, so that npm runs no script that is not asked for by name. */
+const IGNORE_SCRIPTS = { npm_config_ignore_scripts: "true" };
+
+/** The tracked files as they are now, with nothing installed or built. */
+function cloneRepository() {
+  const clone = join(home, "d1-token-broker");
+  const files = execFileSync("git", ["ls-files", "-z"], { cwd: root, encoding: "utf8" }).split("\0").filter(Boolean);
+  for (const file of files) cpSync(join(root, file), join(clone, file));
+  return clone;
+}
+
 async function shell(script, cwd, more = {}) {
-  const { code, stdout, stderr } = await runProgram(
-    "bash",
-    ["-ec", script.replace("../d1-token-broker/", `${home}/`)],
-    {
-      cwd,
-      env: { ...env, ...more },
-    },
-  );
+  const { code, stdout, stderr } = await runProgram("bash", ["-ec", script], {
+    cwd,
+    env: { ...env, ...IGNORE_SCRIPTS, ...more },
+  });
   expect(code, stdout + stderr).toBe(0);
   return stdout;
 }
@@ -39,9 +47,13 @@ function saveExamples(page, folder) {
   });
 }
 
-test("the first guide works from an empty folder, with the README's package", async () => {
-  const [, pack, install] = codeBlocks("README.md", "sh").at(-1).split("\n");
-  await shell(`${pack}\nmv d1-token-broker-*.tgz "${home}"`, root);
+test("the first guide works from an empty folder, with the README's package and ignore-scripts", async () => {
+  const packing = codeBlocks("README.md", "sh").at(-1).trim().split("\n");
+  const install = packing.pop();
+  const clone = cloneRepository();
+  await shell(packing.join("\n"), clone);
+  expect(await shell("tar -tzf d1-token-broker-*.tgz", clone)).toContain("package/dist/client/index.mjs");
+  expect(await shell("npm start", clone)).toContain("200 ACTIVE");
   expect(codeBlocks(GUIDE, "sh")[0]).toContain(install.replace(/ +#.*/, ""));
   saveExamples(GUIDE, project);
   // The CDK's command would otherwise fetch its notices.
