@@ -48,6 +48,13 @@ const splitFunction = {
   chunkNames: "chunks/[name]-[hash]",
 };
 
+const jestSafe = {
+  // Jest cannot run import() in CommonJS, so there it becomes require().
+  supported: { "dynamic-import": false },
+  // Jest's jsdom hides these two globals, which jose needs in order to load.
+  banner: { js: '"use strict";\nconst { TextDecoder, TextEncoder } = require("node:util");' },
+};
+
 const CALLER_LIBRARIES = ["client", "card-data", "login-token"];
 
 const bundles = [
@@ -57,8 +64,7 @@ const bundles = [
   ["lambda/proxy/function/index.ts", "proxy-function/index.mjs", splitFunction],
   ["lambda/proxy/server/index.ts", "proxy/index.mjs", { ...lambdaFunction, ...esm }],
   ...CALLER_LIBRARIES.flatMap((name) => [
-    // Jest cannot run import() in CommonJS, so there it becomes require().
-    [`lambda/${name}/index.ts`, `${name}/index.cjs`, { ...library, supported: { "dynamic-import": false } }],
+    [`lambda/${name}/index.ts`, `${name}/index.cjs`, { ...library, ...jestSafe }],
     [`lambda/${name}/index.ts`, `${name}/index.mjs`, { ...library, ...esm }],
   ]),
   ["infra/cdk/index.ts", "cdk/index.cjs", withOwnPath],

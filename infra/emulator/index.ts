@@ -1,6 +1,5 @@
-import { controlsOf } from "./controls.js";
 import type { Emulator, EmulatorOptions } from "./emulator.js";
-import { startServices } from "./services.js";
+import { checkTestEnvironment, startFailure } from "./test-environment.js";
 
 export type { KeyUse } from "./d1/key-registry.js";
 export type { LoginClaims } from "./d1/login.js";
@@ -17,5 +16,13 @@ export type { Fault, FaultTarget } from "./shared/faults.js";
 
 /** Starts KMS, Secrets Manager, Lambda with the built broker, and D1 on loopback. Call `close()` when done. */
 export async function startEmulator(options: EmulatorOptions = {}): Promise<Emulator> {
-  return controlsOf(await startServices(options));
+  checkTestEnvironment(options);
+  try {
+    // Loaded here, because in a simulated browser even that can fail.
+    const { controlsOf } = await import("./controls.js");
+    const { startServices } = await import("./services.js");
+    return controlsOf(await startServices(options));
+  } catch (thrown) {
+    throw startFailure(thrown);
+  }
 }

@@ -170,3 +170,20 @@ test("the emulated broker cannot be left pointing at the real D1", async () => {
   const { broker, servers } = await startStack({ brokerVariables: { D1_BASE_URL: "" } });
   expect(broker.configuration.variables.D1_BASE_URL).toBe(servers.d1Origin);
 });
+
+test.each([
+  ["lambda", { errorName: "TooManyRequestsException" }, 429],
+  ["lambda", { errorName: "ResourceNotReadyException" }, 502],
+  ["lambda", { errorName: "ServiceException" }, 500],
+  ["lambda", { errorName: "TooManyRequestsException", status: 503 }, 503],
+  ["kms", { errorName: "ThrottlingException" }, 400],
+])("a fault of %s, %j, has the status %i", async (target, fault, httpStatusCode) => {
+  const { emulator, servers } = await startStack();
+  emulator.injectFault(target, fault);
+  const options = { endpoint: servers.awsEndpoint, maxAttempts: 1 };
+  const requests = {
+    lambda: () => new Lambda(options).invoke({ FunctionName: "d1-token-broker" }),
+    kms: () => new KMS(options).getPublicKey({ KeyId: "a" }),
+  };
+  await expect(requests[target]()).rejects.toMatchObject({ name: fault.errorName, $metadata: { httpStatusCode } });
+});

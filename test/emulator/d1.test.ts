@@ -83,3 +83,12 @@ test("the card routes check the token, its age, the issuer and x-user-id", async
   emulator.advanceTime(15 * MINUTE);
   expect(await status(cardPath, { authorization })).toBe(401);
 });
+
+test("a registration with no content type gets 415, as from Spring", async () => {
+  const { client } = await startStack({ cardData: true });
+  const body = Buffer.from('{"encryptedData":"a"}');
+  const register = (headers) =>
+    client().fetch("/banking/v2/issuers/DemoBank01/cards/1", { method: "PUT", headers, body });
+  expect((await register({})).status).toBe(415);
+  expect((await register({ "content-type": "application/json" })).status).toBe(400);
+});

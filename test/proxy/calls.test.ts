@@ -20,7 +20,7 @@ const head = (path) => `GET ${path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer
 test("a card is registered and decrypted, and the log has one line a call with none of it", async () => {
   const { send, post, entries, emulator } = await start({ D1_METRICS: "true" });
   const body = (await post("/_proxy/encrypt", CARD)).text;
-  expect((await send(V2, { method: "PUT", body })).status).toBe(204);
+  expect((await send(V2, { method: "PUT", headers: { "content-type": "application/json" }, body })).status).toBe(204);
   emulator.revokeTokens();
   const credentials = await send(`${V2}/credentials`, { headers: { "x-correlation-id": "mine" } });
   expect((await post("/_proxy/decrypt", credentials.json)).json).toEqual({ ...CARD, cvv: expect.any(String) });

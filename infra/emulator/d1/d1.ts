@@ -10,6 +10,12 @@ import { describeRequest, type ReceivedRequest } from "./received-request.js";
 const KEPT_REQUESTS = 1000;
 const CARD_ROUTE = /^\/banking\/(v[12])\/issuers\/([^/]+)\/cards\/([^/]+)(\/credentials)?$/;
 
+/** D1's own answer is not published. This is the status that Spring gives. */
+const UNSUPPORTED_MEDIA_TYPE = json(415, {
+  errorCode: "UNSUPPORTED_MEDIA_TYPE",
+  error: "The body has no content type. Send content-type: application/json",
+});
+
 function checkHeaders({
   "x-correlation-id": correlationId,
   "x-user-id": userId,
@@ -60,10 +66,11 @@ export class D1 {
     const [, version, issuerId, cardId = "", credentials = ""] = CARD_ROUTE.exec(url.pathname) ?? [];
     const cvv2 = () => String(randomInt(1000)).padStart(3, "0");
     const { cards } = this;
+    const isUntyped = body.length > 0 && !message.headers["content-type"];
     const routes: Record<string, (() => Outgoing | Promise<Outgoing>) | undefined> = {
       "GET v1": () => json(200, { cardId, state: "ACTIVE" }),
       "GET v2/credentials": () => cards?.credentials(cardId, cvv2()) ?? json(200, { cvv2: cvv2() }),
-      "PUT v2": cards && (() => cards.register(cardId, body)),
+      "PUT v2": cards && (() => (isUntyped ? UNSUPPORTED_MEDIA_TYPE : cards.register(cardId, body))),
     };
     const answer = routes[`${message.method} ${version}${credentials}`];
     if (!answer) return json(404, { errorCode: "NOT_FOUND", error: "The emulator has no such route" });

@@ -21,13 +21,27 @@ export interface Fault {
   readonly reset?: boolean | undefined;
   /** Answers with this status. */
   readonly status?: number | undefined;
-  /** Answers with this AWS error, such as "ThrottlingException". The status is then 400 by default. */
+  /** Answers with this AWS error, such as "ThrottlingException". The status is then 400 by default, or Lambda's own. */
   readonly errorName?: string | undefined;
   /** The headers that go with `status`. */
   readonly headers?: Readonly<Record<string, string>> | undefined;
   /** The body that goes with `status`. A function gets the request's body. With `errorName`, its message. */
   readonly body?: string | Uint8Array | ((requestBody: string) => string) | undefined;
 }
+
+/** Lambda gives its errors statuses of their own. These are the ones that Invoke commonly fails with. */
+const LAMBDA_STATUSES = new Map([
+  ["AccessDeniedException", 403],
+  ["ResourceNotFoundException", 404],
+  ["ResourceConflictException", 409],
+  ["RequestTooLargeException", 413],
+  ["TooManyRequestsException", 429],
+  ["ThrottlingException", 429],
+  ["ServiceException", 500],
+  ["EC2ThrottledException", 502],
+  ["ENILimitReachedException", 502],
+  ["ResourceNotReadyException", 502],
+]);
 
 /** An error as the AWS JSON and REST protocols write it. */
 export function awsError(name: string, message: string, status = 400): Outgoing {
@@ -57,7 +71,10 @@ export class Faults {
     const { delayMs, hang, reset, status, errorName, headers, body } = entry.fault;
     if (delayMs) await delay(delayMs, undefined, { ref: false });
     if (hang || reset) return hang ? "hang" : "reset";
-    if (errorName) return awsError(errorName, typeof body === "string" ? body : "Injected by the emulator.", status);
+    if (errorName) {
+      const usualStatus = target === "lambda" ? LAMBDA_STATUSES.get(errorName) : undefined;
+      return awsError(errorName, typeof body === "string" ? body : "Injected by the emulator.", status ?? usualStatus);
+    }
     if (status === undefined) return undefined;
     return { status, headers, body: typeof body === "function" ? body(requestBody.toString()) : body };
   }
