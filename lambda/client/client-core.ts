@@ -32,6 +32,11 @@ interface WarmUp {
   readonly connect: boolean;
 }
 
+/** The method of a call that was refused, which may be anything. */
+function methodForReport(method: unknown): string {
+  return typeof method === "string" && /^[a-z]{1,16}$/i.test(method) ? method.toUpperCase() : "";
+}
+
 /** A client's parts, wired together. It knows nothing of `Request` and `Response`. */
 export class ClientCore {
   readonly clock: Clock;
@@ -61,6 +66,7 @@ export class ClientCore {
     const startMs = performance.now();
     let request: ApiRequest | undefined;
     let outcome: Pick<D1CallReport, "status" | "code"> | undefined;
+    let reason: string | undefined;
     try {
       request = prepare(this.api.origin);
       const call = new ApiCall(this.api, request, progress);
@@ -68,19 +74,21 @@ export class ClientCore {
       outcome = { status: reply.status };
       return finish(request, reply);
     } catch (error) {
-      outcome = { code: error instanceof D1BrokerError ? error.code : "ABORTED" };
+      const ownError = error instanceof D1BrokerError ? error : undefined;
+      outcome = { code: ownError?.code ?? "ABORTED" };
+      // The reason for a caller's mistake may name a part of its request.
+      if (ownError?.code !== "INVALID_REQUEST") reason = ownError?.reason;
       throw error;
     } finally {
       for (const listener of this.#listeners) {
-        void notify(listener, {
-          method:
-            request?.method ??
-            (typeof method === "string" && /^[a-z]{1,16}$/i.test(method) ? method.toUpperCase() : ""),
+        const report = {
+          method: request?.method ?? methodForReport(method),
           ...outcome,
           durationMs: Math.round(performance.now() - startMs),
           sends: progress.sends,
           correlationId: request?.correlationId ?? randomUUID(),
-        });
+        };
+        void notify(listener, report, { reason });
       }
     }
   }

@@ -19,7 +19,7 @@ import {
   settingsReader,
   type Variables,
 } from "../core/settings.js";
-import { type CallListener, type D1CallReport, metricsListener } from "./call/call-report.js";
+import { type CallListener, callMetricsWriter, type D1CallReport } from "./call/call-report.js";
 
 /** Options of a `D1Client`. After `broker.connect(fn)` none is needed. */
 export interface D1ClientOptions {
@@ -113,7 +113,10 @@ export function callListeners(options: D1ClientOptions, functionName: string): C
     throw invalidSetting("onCall is not a function.", "Pass the function itself, or leave it out.");
   }
   const hasMetrics = reader(options).read("metrics", checkFlag, false);
-  return [...(hasMetrics ? [metricsListener(functionName)] : []), ...(onCall ? [onCall] : [])];
+  const listeners: CallListener[] = [];
+  if (hasMetrics) listeners.push(callMetricsWriter(functionName));
+  if (onCall) listeners.push((report) => onCall(report));
+  return listeners;
 }
 
 /** What `fetch` needs besides. */

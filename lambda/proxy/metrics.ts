@@ -1,6 +1,6 @@
 // The proxy counts each request itself, by the answer that its caller got. The classes behind it would miss what fails
 // before or after them.
-import { brokerService, metricsListener } from "../client/call/call-report.js";
+import { brokerService, callMetricsWriter } from "../client/call/call-report.js";
 import { metricsWriter, operationCounter } from "../core/metric-lines.js";
 import { DECRYPTION_METRICS, MINT_METRICS } from "../core/metric-names.js";
 import { checkFlag, metricsService, type Variables } from "../core/settings.js";
@@ -15,21 +15,30 @@ export function checkMetricsSettings(env: Variables): void {
   metricsService(env, "D1_LOGIN_METRICS");
 }
 
-/** Counts a request under the broker's name: as a call, or as one that the proxy itself rejected. */
-function brokerCounter(functionName: string): RequestCounter {
-  const countCall = metricsListener(functionName);
-  const countRejection = metricsWriter(brokerService(functionName), ["ProxyRejections"]);
-  return ({ route, method = "", status = 0, d1Status, code, durationMs = 0, sends = 0, correlationId = "" }) => {
-    const isRejection = route !== "d1" && status >= 400 && status < 500;
-    if (isRejection) countRejection({ ProxyRejections: 1, route, method, status, code, correlationId });
-    else countCall({ method, status: code ? undefined : d1Status, code, durationMs, sends, correlationId });
+/** The two ways to count a request under the broker's name. */
+function brokerCounters(functionName: string) {
+  const writeCall = callMetricsWriter(functionName);
+  const writeRejection = metricsWriter(brokerService(functionName), ["ProxyRejections"]);
+  return {
+    call({ route, method = "", d1Status, code, reason, durationMs = 0, sends = 0, correlationId = "" }: LogEntry) {
+      const status = code ? undefined : d1Status;
+      writeCall({ method, status, code, durationMs, sends, correlationId }, { route, reason });
+    },
+    rejection({ route, method, status, code, reason, correlationId }: LogEntry) {
+      writeRejection({ ProxyRejections: 1, route, method, status, code, reason, correlationId });
+    },
   };
+}
+
+/** The proxy would answer every such request in this way, whatever its body. */
+function isRouteClosed({ status, code }: LogEntry): boolean {
+  return status === 401 || code === "ROUTE_NOT_ALLOWED" || code === "INVALID_SETTINGS";
 }
 
 /** It never throws, because a request that fails for a wrong setting must be counted too. */
 export function requestCounter(env: Variables, transport: "sidecar" | "function"): RequestCounter {
   const functionName = env.D1_METRICS === "true" ? env.D1_BROKER_FUNCTION : undefined;
-  const countForBroker = functionName ? brokerCounter(functionName) : undefined;
+  const broker = functionName ? brokerCounters(functionName) : undefined;
   const countDecryption = operationCounter(DECRYPTION_METRICS, env.D1_CARD_METRICS);
   const countMint = operationCounter(MINT_METRICS, env.D1_LOGIN_METRICS);
   const byRoute = new Map([
@@ -38,20 +47,26 @@ export function requestCounter(env: Variables, transport: "sidecar" | "function"
   ]);
 
   return (entry) => {
-    const { route = "", status = 0, code, reason } = entry;
+    const { route, status = 0, code, reason } = entry;
     const failure = code && { code, reason };
-    const countOperation = byRoute.get(route);
     if (route === "d1") {
-      countForBroker?.(entry);
-    } else if (countOperation) {
-      countOperation(failure);
-      // CallFailures has always had the function's other 5xx failures, and users' alarms rely on that.
-      if (transport === "function" && status >= 500) countForBroker?.(entry);
-    } else if (status >= 400 && countForBroker) {
-      // No metric of its own has this failure, and some alarm must see it.
-      countForBroker(entry);
-    } else if (status >= 400 && !route) {
-      // The request failed before its route was known, and may have been meant for either.
+      const isOwnRejection = failure && status >= 400 && status < 500;
+      if (isOwnRejection) broker?.rejection(entry);
+      else broker?.call(entry);
+      return;
+    }
+
+    const countOperation = route && byRoute.get(route);
+    if (countOperation) countOperation(failure);
+    if (!failure) return;
+    if (transport === "function" && status >= 500) {
+      // CallFailures includes the function's other 5xx failures, and users' own alarms may rely on that.
+      broker?.call(entry);
+    } else if (!countOperation && (!route || isRouteClosed(entry))) {
+      broker?.rejection(entry);
+    }
+    if (!route && !broker) {
+      // A request that names no route may have been meant for either, and no other alarm would see it.
       countDecryption?.(failure);
       countMint?.(failure);
     }

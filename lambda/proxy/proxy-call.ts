@@ -35,9 +35,8 @@ export class ProxyCall {
     this.#correlationId ??= randomUUID();
     const response = errorResponse(error, this.progress.sends > 0, this.#correlationId);
     const d1Status = error.stage === "api" ? error.upstreamStatus : undefined;
-    // The reason for a caller's mistake may name a part of its request. A JWE that cannot be decrypted is usually no
-    // such mistake: Thales has encrypted it to another key.
-    const isReasonLogged = response.status >= 500 || error.stage === "decrypt";
+    // The reason for a caller's mistake may name a part of its request, but those of decrypt and mint never do.
+    const isReasonLogged = response.status >= 500 || this.route === "decrypt" || this.route === "login-token";
     this.#failure = { code: error.code, reason: isReasonLogged ? error.reason : undefined, d1Status };
     return response;
   }

@@ -20,8 +20,22 @@ export const HEALTHY = jsonResponse(200, '{"status":"ok"}');
 /** Also matches behind a mistaken base URL: such a request holds card data in the clear, and must not go to D1. */
 const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
 
-/** Finds a request's handler and the name that the log knows it by, or throws. */
-export type Router = (request: Pick<ProxyRequest, "method" | "target" | "headers">) => [RouteName, RouteHandler];
+const OWN_ROUTES_BY_PATH = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
+
+/** Finds a request's handler, or throws. */
+export type Router = (request: Pick<ProxyRequest, "method" | "target" | "headers">) => RouteHandler;
+
+function pathOf(target: string): string {
+  const [path = ""] = target.split("?", 1);
+  return path;
+}
+
+/** The route that a request is meant for, whether or not it is allowed. An unknown path under /_proxy/ has none. */
+export function routeOf(target: string): RouteName | undefined {
+  const path = pathOf(target);
+  const decoded = path.includes("%") ? querystring.unescape(path) : path;
+  return OWN_PATH.test(decoded) ? OWN_ROUTES_BY_PATH.get(path) : "d1";
+}
 
 function readJson(body: Buffer): object {
   if (!isUtf8(body)) throw invalidRequest("The body is not UTF-8.", "Encode the JSON as UTF-8.");
@@ -59,26 +73,24 @@ function createHandlers({ d1, encrypt, decrypt, "login-token": mint }: Services)
 export function createRouter(services: Services): Router {
   const { allow, d1 } = services;
   const handlers = createHandlers(services);
-  const ownRoutes = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
   const forwardAllowed: RouteHandler = async (request) => {
     assertBodyAllowed(request);
     return handlers.d1({ ...request, headers: withoutRouting(request.headers) });
   };
 
   return ({ method, target, headers }) => {
-    const [path = ""] = target.split("?", 1);
-    if (!OWN_PATH.test(path.includes("%") ? querystring.unescape(path) : path)) {
-      if (!allow) return ["d1", handlers.d1];
+    const route = routeOf(target);
+    if (route === "d1") {
+      if (!allow) return handlers.d1;
       const url = d1 && tryParse(() => resolveUrl(d1.api.origin, target));
       if (!url) throw notAllowed();
       assertAllowed(allow, method, url, headers);
-      return ["d1", forwardAllowed];
+      return forwardAllowed;
     }
-    if (allow?.every(({ text }) => text !== `${method} ${path}`)) throw notAllowed();
-    const name = ownRoutes.get(path);
-    if (name && method === "POST") return [name, handlers[name]];
-    if (name) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
-    const known = [...ownRoutes.keys()].join(", ");
+    if (allow?.every(({ text }) => text !== `${method} ${pathOf(target)}`)) throw notAllowed();
+    if (route && method === "POST") return handlers[route];
+    if (route) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
+    const known = [...OWN_ROUTES_BY_PATH.keys()].join(", ");
     throw new HttpError(404, "The proxy has no such route.", `Use POST with one of ${known}, or GET ${HEALTH_PATH}.`);
   };
 }

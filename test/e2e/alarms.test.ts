@@ -26,7 +26,8 @@ const inject = (target, fault) => (stack) => stack.emulator.injectFault(target, 
 const disable = (keyOf) => (stack) => Object.assign(keyOf(stack), { state: "Disabled" });
 const anotherKey = () => generateKeyPairSync("ec", { namedCurve: "P-256" }).publicKey;
 const redeploy = (changes) => (stack, kinds) => Promise.all(kinds.map((kind) => stack.deploy(kind, changes)));
-const withoutRoute = (part) => redeploy({ D1_PROXY_ALLOW: JSON.stringify(ALLOW.filter((one) => !one.includes(part))) });
+const withoutRoute = (part, changes = {}) =>
+  redeploy({ D1_PROXY_ALLOW: JSON.stringify(ALLOW.filter((one) => !one.includes(part))), ...changes });
 
 /** For each row of the table, the faults that it stands for. `continues` marks those that fail no cardholder yet. */
 const OUTAGES = {
@@ -54,19 +55,28 @@ const OUTAGES = {
     { start: inject("d1Api", { status: 403 }) },
     { start: inject("d1Api", { status: 400, body: NGINX_PAGE }) },
   ],
-  "A route is missing from `allow`, or a service has the wrong token for its sidecar": [
+  "A route of D1 is missing from `allow`, or a service has the wrong token for its sidecar": [
     { kinds: PROXIES, start: withoutRoute("credentials") },
-    { kinds: PROXIES, start: withoutRoute("decrypt") },
-    { kinds: PROXIES, start: withoutRoute("login-token") },
-    { kinds: ["sidecar"], start: redeploy({ D1_PROXY_TOKEN: "another".repeat(6) }) },
+    { kinds: PROXIES, start: withoutRoute("decrypt", { D1_CARD_METRICS: "" }) },
+    {
+      kinds: ["sidecar"],
+      start: redeploy({ D1_PROXY_TOKEN: "another".repeat(6) }),
+      alsoFires: { sidecar: ["MintsFailing"] },
+    },
   ],
   "The card key is disabled, or Thales encrypts to another key": [
     { start: disable((stack) => stack.cardKey), alsoFires: FOR_5XX },
     { start: ({ d1 }) => Object.assign(d1.cards.issuerKey, { kid: "another" }) },
     { start: ({ d1 }) => Object.assign(d1.cards.issuerKey, { publicKey: anotherKey() }) },
   ],
-  "D1's replies have no `encryptedData`": [{ start: inject("d1Api", { status: 200, body: "{}" }) }],
-  "The login key is disabled": [{ start: disable((stack) => stack.login.key), alsoFires: FOR_5XX }],
+  "D1's replies have no `encryptedData`, or `allow` lacks `decrypt`": [
+    { start: inject("d1Api", { status: 200, body: "{}" }) },
+    { kinds: PROXIES, start: withoutRoute("decrypt") },
+  ],
+  "The login key is disabled, or `allow` lacks `login-token`": [
+    { start: disable((stack) => stack.login.key), alsoFires: FOR_5XX },
+    { kinds: PROXIES, start: withoutRoute("login-token") },
+  ],
   "KMS throttles every request": [
     { start: inject("kms", { errorName: "ThrottlingException" }), timeoutMs: 1000, alsoFires: FOR_5XX },
   ],

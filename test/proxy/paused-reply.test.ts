@@ -26,7 +26,7 @@ async function start() {
   const { emulator, servers, cardPath } = await startStack();
   const client = new ClientCore(emulator.clientOptions);
   onTestFinished(() => client.closeIdle());
-  await client.warmUp(30_000);
+  await client.warmUp({ timeoutMs: 30_000, connect: false });
   const request = { method: "GET", target: cardPath, headers: {}, body: Buffer.alloc(0) };
   const send = (onReplySize) => forward(client, { ...request, progress: { sends: 0, onReplySize } });
   return { emulator, servers, send };

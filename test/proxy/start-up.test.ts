@@ -71,7 +71,8 @@ describe("a pod's credentials", () => {
   }
 
   test("a wrong trust policy is reported as that, on the D1 route and the KMS route", async () => {
-    let allowed = 2;
+    // The check of the card key, the broker and the secret each get credentials of their own.
+    let allowed = 3;
     const denial = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>No.</Message></Error></ErrorResponse>";
     const respond = (response) => (allowed-- > 0 ? response.end(STS_REPLY) : response.writeHead(403).end(denial));
     const { send, post } = await startWithIrsa(respond);

@@ -19,13 +19,14 @@ const COMPARISONS = {
 const OPERATORS = {
   ">=": (a, b) => Number(a >= b),
   "+": (a, b) => a + b,
+  "-": (a, b) => a - b,
   "*": (a, b) => a * b,
   // A division by zero drops the data point.
   "/": (a, b) => (b === 0 ? undefined : a / b),
 };
 
 /** From the loosest binding to the tightest. */
-const PRECEDENCE = [[">="], ["+"], ["*", "/"]];
+const PRECEDENCE = [[">="], ["+", "-"], ["*", "/"]];
 
 function known(table, name) {
   if (!(name in table)) throw new Error(`The model of CloudWatch does not know ${name}.`);

@@ -46,7 +46,7 @@ export function addCardKeys(stack: Stack, app: Settings, { proxyFor, metrics, al
   const keys = new D1CardKeys(stack, "CardKeys", {
     encryptionKey: file === undefined ? undefined : { kid, publicKey: decodeText(readBytes(file)) },
     decryptionKeys: ids.map((id) => ({ id, multiRegion: multiRegion.includes(id) })),
-    alarmTopic,
+    alarmTopic: metrics && ids.length > 0 ? alarmTopic : undefined,
   });
   const decrypt = keys.decryptionKeys.length > 0;
   const proxy = proxyFor("decrypt") ?? proxyFor("encrypt");
@@ -77,7 +77,7 @@ export function addLoginKeys(
     tokenLife:
       lifeSeconds === undefined ? undefined : Duration.seconds(checkLifeSeconds("loginKeys.lifeSeconds", lifeSeconds)),
     requireBinding: settings.flag("requireBinding"),
-    alarmTopic,
+    alarmTopic: metrics ? alarmTopic : undefined,
   });
   if (proxy) keys.connect(proxy, { metrics });
   if (proxy && !settings.list("roleArns")?.length) return;

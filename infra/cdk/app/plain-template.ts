@@ -76,6 +76,15 @@ function addParameters(stack: Stack): void {
   });
 }
 
+/** CloudFormation takes a larger template only from S3. */
+export const MAX_INLINE_BYTES = 51_200;
+
+/** The template is indented for reviewers, unless that would make it too large. */
+function formatTemplate(template: object): string {
+  const indented = `${JSON.stringify(template, undefined, 1)}\n`;
+  return Buffer.byteLength(indented) <= MAX_INLINE_BYTES ? indented : `${JSON.stringify(template)}\n`;
+}
+
 function zipFolder(folder: string): Uint8Array {
   const files = listFiles(folder)
     .sort()
@@ -110,7 +119,7 @@ export function plainTemplate(files: readonly ContextFile[], flags: Context, out
   }
   const { template, messages } = app.synth().getStackArtifact(stack.artifactId);
   return {
-    json: `${JSON.stringify(template, undefined, 1)}\n`,
+    json: formatTemplate(template),
     zips: new Map(synthesizer.assets.map(({ folder, zipName }) => [zipName, zipFolder(join(outdir, folder))])),
     warnings: messages.filter(({ level }) => level !== "info").map(({ entry }) => String(entry.data)),
   };

@@ -7,12 +7,9 @@ import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidSetting } from "../../../lambda/core/settings.js";
 import { errorName, printable, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { readContextFiles } from "./context-files.js";
-import { plainTemplate } from "./plain-template.js";
+import { MAX_INLINE_BYTES, plainTemplate } from "./plain-template.js";
 
 const USAGE = "Run `npm run template DIR`, with one folder to write to. The settings come from cdk.json.";
-
-/** CloudFormation takes a larger template only from S3. */
-const MAX_INLINE_BYTES = 51_200;
 
 /** PowerShell drops the `--`. npm then takes the options for its own, and leaves them in these variables. */
 const { npm_config_out: outForNpm, npm_config_call: flagForNpm, npm_config_context: contextForNpm } = process.env;

@@ -13,10 +13,10 @@ export interface CallAlarms {
 
 /**
  * D1 rejects single cards all day, so only nearly all calls make an outage. A proxy never rejects a card, and one route
- * that is missing from its list can fail every cardholder while the other routes work. With this weight, a quarter of
- * the requests is enough.
+ * that is missing from its list can fail every cardholder while the other routes work. With this weight, a tenth of the
+ * requests is enough.
  */
-const PROXY_REJECTION_WEIGHT = 4;
+const PROXY_REJECTION_WEIGHT = 9;
 
 function rejectionRate(broker: IFunction): RateAlarm {
   return {
@@ -24,15 +24,17 @@ function rejectionRate(broker: IFunction): RateAlarm {
     label: "Calls that are rejected, %",
     usingMetrics: {
       calls: brokerMetric(broker, "Calls"),
+      failures: brokerMetric(broker, "CallFailures"),
       byD1: brokerMetric(broker, "CallRejections"),
       byProxy: brokerMetric(broker, "ProxyRejections"),
     },
     // In a sum, CloudWatch takes a metric with no data for 0.
     count: "(byD1 + byProxy)",
-    // If D1 rejects three cards in ten, ten in a row have a chance of 6 in a million.
-    minCount: 10,
-    percent: `100 * (byD1 + ${PROXY_REJECTION_WEIGHT} * byProxy) / (calls + byProxy)`,
-    thresholdPercent: 95,
+    // If D1 rejects three cards in ten, twelve in a row have a chance of 1 in 2 million.
+    minCount: 12,
+    // Failed calls are left out, so that a mixture of rejections and failures cannot hide from both alarms.
+    percent: `100 * (byD1 + ${PROXY_REJECTION_WEIGHT} * byProxy) / (calls - failures + byProxy)`,
+    thresholdPercent: 90,
   };
 }
 

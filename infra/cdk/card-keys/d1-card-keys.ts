@@ -91,8 +91,7 @@ export class D1CardKeys extends Construct {
   readonly decryptionKeys: readonly DecryptionKey[];
   /** The alarm exists once a caller that decrypts is connected with `metrics: true`. */
   readonly alarms: { decryptionsFailing?: Alarm } = {};
-  readonly #monitoring = new KeyMonitoring(this, DECRYPTION_METRICS);
-  readonly #alarmTopic?: ITopic;
+  readonly #monitoring: KeyMonitoring;
   readonly #encryptionKey?: { readonly kid: string; readonly publicKey: string };
 
   constructor(scope: Construct, id: string, props: D1CardKeysProps = {}) {
@@ -101,7 +100,7 @@ export class D1CardKeys extends Construct {
     if (decryptionKeys.length) checkKeyList(this, "decryptionKeys", decryptionKeys, KeyUsage.KEY_AGREEMENT);
     else if (!encryptionKey)
       throw invalidSetting("There is no key at all.", "Set encryptionKey, decryptionKeys or both.");
-    this.#alarmTopic = props.alarmTopic;
+    this.#monitoring = new KeyMonitoring(this, DECRYPTION_METRICS, props.alarmTopic);
     this.#encryptionKey = encryptionKey && readThalesKey(encryptionKey);
     this.decryptionKeys = decryptionKeys.map((entry) => {
       if (entry.key && entry.multiRegion !== undefined) {
@@ -130,10 +129,7 @@ export class D1CardKeys extends Construct {
     this.#requireKeys(decrypt);
     const names = cardVariableNames(name);
     const hasMetrics = decrypt && metrics;
-    if (hasMetrics) {
-      const description = "Card data from D1 cannot be decrypted.";
-      this.alarms.decryptionsFailing ??= this.#monitoring.createAlarm(description, this.#alarmTopic);
-    }
+    if (hasMetrics) this.alarms.decryptionsFailing = this.#monitoring.alarm("Decryptions of card data are failing.");
     // A caller may get its encryption key from one construct and its decryption keys from another.
     return {
       ...(this.#encryptionKey && { [names.encryptionKey]: Stack.of(this).toJsonString(this.#encryptionKey) }),

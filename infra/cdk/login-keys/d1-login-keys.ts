@@ -76,7 +76,7 @@ export class D1LoginKeys extends Construct {
   readonly signingKeys: readonly SigningKey[];
   /** The alarm exists once a caller is connected with `metrics: true`. */
   readonly alarms: { mintsFailing?: Alarm } = {};
-  readonly #monitoring = new KeyMonitoring(this, MINT_METRICS);
+  readonly #monitoring: KeyMonitoring;
   readonly #props: D1LoginKeysProps;
   readonly #signers = new Set<IGrantable>();
   /** The keys whose policies this stack defines. */
@@ -88,6 +88,7 @@ export class D1LoginKeys extends Construct {
     checkProps(props);
     checkKeyList(this, "signingKeys", signingKeys, KeyUsage.SIGN_VERIFY);
     this.#props = props;
+    this.#monitoring = new KeyMonitoring(this, MINT_METRICS, props.alarmTopic);
     this.signingKeys = signingKeys.map((entry) => {
       const key = entry.key ?? this.#createKey(entry.id);
       return { id: entry.id, kid: entry.kid ?? key.keyId, key };
@@ -115,11 +116,8 @@ export class D1LoginKeys extends Construct {
   /** The variables that `connect` sets, for a caller that it cannot set them on. */
   variables({ name, metrics }: LoginConnectOptions = {}): Record<string, string> {
     const names = loginVariableNames(name);
-    const { issuerId, audience, scope, tokenLife, requireBinding, alarmTopic } = this.#props;
-    if (metrics) {
-      const description = "Login tokens for Thales's mobile SDK cannot be signed.";
-      this.alarms.mintsFailing ??= this.#monitoring.createAlarm(description, alarmTopic);
-    }
+    const { issuerId, audience, scope, tokenLife, requireBinding } = this.#props;
+    if (metrics) this.alarms.mintsFailing = this.#monitoring.alarm("Requests for a mobile login token are failing.");
     return {
       [names.issuerId]: issuerId,
       [names.audience]: audience,

@@ -112,9 +112,17 @@ function grantTopicKey(scope: Construct, key: IKey | undefined): void {
   );
 }
 
+const appsWithTopic = new WeakSet<Construct>();
+
+/** Whether any of this package's constructs in the app has an `alarmTopic`. */
+export function appHasAlarmTopic(scope: Construct): boolean {
+  return appsWithTopic.has(scope.node.root);
+}
+
 /** Lets the alarms publish to a topic, or warns if that cannot be granted here. CDK's `SnsAction` grants nothing. */
 export function grantAlarmTopic(scope: Construct, topic: ITopic): void {
   const { account } = Stack.of(scope);
+  appsWithTopic.add(scope.node.root);
   if (topic.fifo)
     throw invalidSetting("alarmTopic is a FIFO topic.", "Use a standard topic: CloudWatch cannot publish to it.");
   checkSameRegion(scope, "alarmTopic", topic.env);

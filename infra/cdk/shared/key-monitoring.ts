@@ -1,12 +1,18 @@
 import { Stack } from "aws-cdk-lib";
-import { type Alarm, AlarmWidget, GraphWidget } from "aws-cdk-lib/aws-cloudwatch";
+import { type Alarm, AlarmWidget, type CfnAlarm, GraphWidget } from "aws-cdk-lib/aws-cloudwatch";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import type { Construct } from "constructs";
 import type { OperationMetrics } from "../../../lambda/core/metric-names.js";
-import { grantAlarmTopic } from "./alarm-topic.js";
+import { appHasAlarmTopic, grantAlarmTopic } from "./alarm-topic.js";
 import { createRateAlarm, failureRate } from "./rate-alarm.js";
 import { type ServiceMetrics, serviceMetrics } from "./service-metrics.js";
 import { addRowToDashboards } from "./stack-dashboards.js";
+import { warn } from "./synth-checks.js";
+
+/** A nested stack's name is not known at synthesis. */
+function topLevelStack(stack: Stack): Stack {
+  return stack.nestedStackParent ? topLevelStack(stack.nestedStackParent) : stack;
+}
 
 /** The metrics, the alarm and the dashboard row for what callers do with card keys or login keys. */
 export class KeyMonitoring {
@@ -16,26 +22,56 @@ export class KeyMonitoring {
   readonly alarmId: string;
   readonly #scope: Construct;
   readonly #names: OperationMetrics;
+  readonly #topic?: ITopic;
+  #alarm?: Alarm;
 
-  constructor(scope: Construct, names: OperationMetrics) {
-    this.service = `${Stack.of(scope).stackName}-${names.total}-${scope.node.addr.slice(-8)}`;
+  constructor(scope: Construct, names: OperationMetrics, topic: ITopic | undefined) {
+    this.service = `${topLevelStack(Stack.of(scope)).stackName}-${names.total}-${scope.node.addr.slice(-8)}`;
     this.metric = serviceMetrics(scope, this.service);
     this.alarmId = `${names.total}Failing`;
     this.#scope = scope;
     this.#names = names;
+    this.#topic = topic;
+    scope.node.addValidation({ validate: () => this.#warnIfNobodyIsNotified() });
   }
 
-  createAlarm(description: string, topic: ITopic | undefined): Alarm {
+  /** Returns the alarm, which the first call creates. */
+  alarm(description: string): Alarm {
+    this.#alarm ??= this.#createAlarm(description);
+    return this.#alarm;
+  }
+
+  #createAlarm(description: string): Alarm {
     const total = this.metric(this.#names.total);
     const failures = this.metric(this.#names.failures);
     const label = `${this.#names.total} that fail, %`;
-    if (topic) grantAlarmTopic(this.#scope, topic);
+    if (this.#topic) grantAlarmTopic(this.#scope, this.#topic);
     const rate = { description, label, ...failureRate(failures, total) };
-    const alarm = createRateAlarm(this.#scope, this.alarmId, rate, topic);
+    const alarm = createRateAlarm(this.#scope, this.alarmId, rate, this.#topic);
     addRowToDashboards(this.#scope, () => [
       new GraphWidget({ title: `${this.#names.total} (${this.#scope.node.id})`, width: 8, left: [total, failures] }),
       new AlarmWidget({ title: label, width: 8, alarm }),
     ]);
     return alarm;
+  }
+
+  #warnIfNobodyIsNotified(): string[] {
+    const scope = this.#scope;
+    if (this.#topic && !this.#alarm) {
+      warn(
+        scope,
+        "alarmTopicUnused",
+        `There is no alarm ${this.alarmId} until a caller is connected with metrics: true.`,
+      );
+    }
+    const actions = this.#alarm && Stack.of(scope).resolve((this.#alarm.node.defaultChild as CfnAlarm).alarmActions);
+    if (this.#alarm && !actions?.length && appHasAlarmTopic(scope)) {
+      warn(
+        scope,
+        "alarmWithoutTopic",
+        `The alarm ${this.alarmId} notifies nobody. Give this construct an alarmTopic too.`,
+      );
+    }
+    return [];
   }
 }

@@ -14,7 +14,13 @@ export interface D1CallReport {
   readonly correlationId: string;
 }
 
-export type CallListener = (report: D1CallReport) => unknown;
+/** What a line of metrics has besides the report, to lead to a failure's cause. */
+interface CallDetails {
+  readonly route?: string;
+  readonly reason?: string;
+}
+
+export type CallListener = (report: D1CallReport, details: CallDetails) => unknown;
 
 const NOT_MODIFIED = 304;
 
@@ -29,9 +35,9 @@ function isRejection(status: number): boolean {
 }
 
 /** Writes each call as one line of metrics, under the broker's own name. */
-export function metricsListener(functionName: string): CallListener {
+export function callMetricsWriter(functionName: string): CallListener {
   const write = metricsWriter(brokerService(functionName), ["Calls", "CallFailures", "CallRejections", "CallLatency"]);
-  return ({ durationMs, ...fields }) => {
+  return ({ durationMs, ...fields }, details) => {
     const { status } = fields;
     const hasFailed = status === undefined || status >= 500;
     const wasRejected = status !== undefined && isRejection(status);
@@ -41,14 +47,15 @@ export function metricsListener(functionName: string): CallListener {
       CallRejections: Number(wasRejected),
       CallLatency: durationMs,
       ...fields,
+      ...details,
     });
   };
 }
 
 /** Calls a listener, and ignores whatever it throws or rejects with. */
-export async function notify(listener: CallListener, report: D1CallReport): Promise<void> {
+export async function notify(listener: CallListener, report: D1CallReport, details: CallDetails): Promise<void> {
   try {
-    await listener(report);
+    await listener(report, details);
   } catch {
     // The call has been made, and its result must reach the caller.
   }

@@ -4,7 +4,7 @@ import { type LambdaContext, REPLY_RESERVE_MS } from "../../core/lambda-context.
 import { DEFAULT_PROXY_CALL_MS } from "../../core/proxy-contract.js";
 import type { ProxyResponse } from "../messages.js";
 import { type LogEntry, ProxyCall } from "../proxy-call.js";
-import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
+import { HEALTH_PATH, HEALTHY, type Router, routeOf } from "../routes.js";
 import { parseEvent } from "./event.js";
 
 /** What the function returns, for a success and a failure alike. */
@@ -42,11 +42,11 @@ export function createHandler(router: () => Router, log: (entry: LogEntry) => vo
       const request = parseEvent(event);
       method = request.method;
       call.correlate(request.headers);
-      const findRoute = router();
+      call.route = routeOf(request.target);
+      const findHandler = router();
       if (method === "GET" && request.target === HEALTH_PATH) response = HEALTHY;
       else {
-        const [route, handle] = findRoute(request);
-        call.route = route;
+        const handle = findHandler(request);
         const leftMs = context.getRemainingTimeInMillis() - REPLY_RESERVE_MS;
         const timeoutMs = Math.min(request.timeoutMs ?? DEFAULT_PROXY_CALL_MS, leftMs);
         response = await handle({ ...request, timeoutMs, progress: call.progress });

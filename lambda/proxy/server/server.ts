@@ -10,7 +10,7 @@ import { endToEnd, statedTimeoutMs, TIMEOUT_HEADER } from "../headers.js";
 import type { ProxyResponse } from "../messages.js";
 import type { RequestCounter } from "../metrics.js";
 import { ProxyCall } from "../proxy-call.js";
-import { HEALTH_PATH, HEALTHY, type Router } from "../routes.js";
+import { HEALTH_PATH, HEALTHY, type Router, routeOf } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
 import type { CallerTokens } from "./caller-tokens.js";
 import { MemoryLease, MemoryLimits } from "./memory-limits.js";
@@ -137,6 +137,7 @@ export class ProxyServer {
       return write(response, HEALTHY);
     }
     const call = new ProxyCall();
+    call.route = routeOf(target);
     const connection = CallerConnection.of(request.socket);
     const { signal } = connection;
     let result: ProxyResponse;
@@ -144,8 +145,7 @@ export class ProxyServer {
       const token = this.#parts.tokens.authenticate(request.headers.authorization);
       const headers = endToEnd(request.headers, [token]) as Record<string, string>;
       call.correlate(headers);
-      const [route, handle] = this.#parts.router({ method, target, headers });
-      call.route = route;
+      const handle = this.#parts.router({ method, target, headers });
       const statedMs = statedTimeoutMs(request.headers[TIMEOUT_HEADER]);
       signal.throwIfAborted();
       const { memory, onBodyRead } = this.#admit(connection, response);
@@ -165,6 +165,7 @@ export class ProxyServer {
     }
     const entry = call.logEntry(method, signal.aborted ? undefined : result);
     this.#parts.log(entry);
-    this.#parts.count(entry);
+    // A request with no token at all comes from a probe or a scanner, and not from a cardholder.
+    if (request.headers.authorization !== undefined) this.#parts.count(entry);
   }
 }

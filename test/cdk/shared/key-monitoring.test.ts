@@ -1,3 +1,4 @@
+import { NestedStack } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
 import { Topic } from "aws-cdk-lib/aws-sns";
 import { describe, expect, test } from "vitest";
@@ -59,6 +60,19 @@ describe.each([
     const { stack } = build();
     create(stack).connect(caller(stack, { loggingFormat: "JSON", applicationLogLevelV2: "WARN" }), ON);
     expect(warnings(stack)).toContain(`The alarm ${alarm} cannot see`);
+  });
+
+  test("has a dimension of plain text in a nested stack too", () => {
+    const keys = create(new NestedStack(build().stack, "Nested"));
+    expect(keys.variables(ON)[variable]).toMatch(/^Test-\w+-\w{8}$/);
+  });
+
+  test("warns of a topic with no alarm, and of an alarm that lacks the topic that the broker has", () => {
+    const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "Pager") }));
+    create(stack).connect(caller(stack), ON);
+    create(stack, { alarmTopic: new Topic(stack, "Other") }, "Unused");
+    expect(warnings(stack)).toContain(`The alarm ${alarm} notifies nobody`);
+    expect(warnings(stack)).toContain(`There is no alarm ${alarm} until`);
   });
 
   test("has a method for each of its metrics", () => {

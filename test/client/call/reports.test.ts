@@ -47,6 +47,7 @@ test("metrics count 5xx and errors as failures, under the broker's name alone, a
   expect(entries.map(({ Calls, CallFailures }) => [Calls, CallFailures]).join(" ")).toBe("1,0 1,0 1,1 1,1");
   expect(entries[2]).toMatchObject({ service: "d1-token-broker", status: 500, CallLatency: expect.any(Number) });
   expect(entries[2]._aws.CloudWatchMetrics[0].Dimensions).toEqual([["service"]]);
+  expect(entries[3].reason).toContain("closed a kept-alive connection");
   expect(JSON.stringify(entries)).not.toMatch(/card-1|DemoBank01/);
 });
 
