@@ -41,7 +41,11 @@ const OUTAGES = {
     { start: redeploy({ D1_MTLS_SECRET_ID: "gone" }) },
   ],
   "The proxy function has a wrong setting, or cannot return D1's replies": [
-    { kinds: ["function"], start: redeploy({ D1_ENVIRONMENT: "staging", D1_BASE_URL: "http://127.0.0.1:1" }) },
+    {
+      kinds: ["function"],
+      start: redeploy({ D1_MTLS_SECRET_ID: "two words" }),
+      alsoFires: { function: ["MintsFailing"] },
+    },
     { kinds: ["function"], start: inject("d1Api", { status: 200, body: Buffer.of(0xff) }) },
     { kinds: ["function"], start: inject("d1Api", { status: 200, body: "x".repeat(7 * 1024 * 1024) }) },
   ],

@@ -44,7 +44,7 @@ export async function createFleet({
   async function invoke(event) {
     fleet.events.push(event);
     const fault = faults.invoke;
-    await (fault === "hang" ? new Promise(() => {}) : clock.sleep(10));
+    await (fault === "hang" ? new Promise(() => {}) : clock.sleep(faults.invokeDelayMs ?? 10));
     if (fault) throw fault;
     const free = fleet.environments.filter(({ busy }) => !busy);
     let environment = random() < stray ? free[Math.floor(random() * free.length)] : free[0];

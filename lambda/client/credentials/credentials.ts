@@ -49,7 +49,8 @@ export function prepareCredentials(parts: CredentialParts, context: CallContext)
   return withToken(parts, context, async (token, prefetched) => {
     const known = parts.identities.peek(token);
     if (known) return known;
-    const { identity } = await parts.identities.credentialsFor(token, context, prefetched);
+    // A deadline would only make it settle for an older certificate, and the call may have more time.
+    const { identity } = await parts.identities.credentialsFor(token, { signal: context.signal }, prefetched);
     return identity;
   });
 }
@@ -88,10 +89,7 @@ export async function recoverFromCertificateError(
   context: CallContext,
 ) {
   const { tokens, identities, clock } = parts;
-  // A bare 403 is an answer that the caller is waiting for, and recovery then serves only later calls.
-  const hasAnswer = evidence.confidence === "possible";
-  const findAlternative = (signal?: AbortSignal) => identities.findAlternative(used, signal);
-  const other = await (hasAnswer ? waitOptionally(clock, context, findAlternative) : findAlternative(context.signal));
+  const other = await identities.findAlternative(used, context.signal);
   if (!other) return undefined;
   const namedVersionId = used.token.secretVersionId;
   if (!namedVersionId) return identities.cacheIdentity(used.token, other);
@@ -99,10 +97,9 @@ export async function recoverFromCertificateError(
 
   // Ask the broker first: it tests certificates with a token exchange, which has no effect on any card.
   const askBroker = (signal?: AbortSignal) => tokens.replace(used.token, context.correlationId, signal);
+  // Otherwise this call is over, and later calls depend on the broker's answer, however long it takes.
   const canTryOther = evidence.canResend && !used.isCandidate;
-  const token = await (hasAnswer || canTryOther
-    ? waitOptionally(clock, context, askBroker)
-    : askBroker(context.signal));
+  const token = await (canTryOther ? waitOptionally(clock, context, askBroker) : askBroker(context.signal));
   if (token && token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context);
   const candidate = { token: used.token, identity: other, isCandidate: true };
   return withNamedVersion ?? identities.tryCandidate(candidate, evidence);

@@ -11,7 +11,7 @@ import {
   type RejectionEvidence,
   whenToTryCandidate,
 } from "./certificate-decision.js";
-import { type WaitLimits, waitOptionally } from "./optional-wait.js";
+import { MAX_OPTIONAL_WAIT_MS, optionalWaitMs, type WaitLimits, waitOptionally } from "./optional-wait.js";
 
 /** What a request to D1 needs. */
 export interface Credentials {
@@ -23,6 +23,9 @@ export interface Credentials {
 
 /** If the named version cannot be read, a fallback is presented for this long before the next read. */
 const UNREADABLE_RETRY_MS = 30_000;
+
+/** D1 may no longer accept the old certificate, so the new one is worth a longer wait than a new token. */
+const CERTIFICATE_WAIT_SHARE = 0.5;
 
 /** Holds the mTLS identity in the caller's own execution context. */
 export class IdentityHolder {
@@ -65,11 +68,12 @@ export class IdentityHolder {
     const { ifUnreadable: fallback } = decision;
     if (!fallback) return this.#readCredentials(token, limits.signal, prefetched);
 
-    const named = await waitOptionally(this.#clock, limits, (signal) =>
-      this.#read(token.secretVersionId, true, signal),
-    );
+    const wait = { ...limits, share: CERTIFICATE_WAIT_SHARE };
+    const isFullWait = optionalWaitMs(this.#clock, wait) === MAX_OPTIONAL_WAIT_MS;
+    const named = await waitOptionally(this.#clock, wait, (signal) => this.#read(token.secretVersionId, true, signal));
     if (named) return this.cacheIdentity(token, named);
-    this.#setFallback({ token, identity: fallback }, UNREADABLE_RETRY_MS, true);
+    // One call's short deadline does not show that the version is unreadable.
+    if (isFullWait) this.#setFallback({ token, identity: fallback }, UNREADABLE_RETRY_MS, true);
     return { token, identity: fallback };
   }
 

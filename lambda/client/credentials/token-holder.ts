@@ -59,7 +59,7 @@ export class TokenHolder {
     const usable = this.#usable(nowMs, neededMs);
     if (usable && isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS)) return usable;
 
-    const fallback = this.#usable(nowMs + optionalWaitMs(clock, deadlineMs), neededMs);
+    const fallback = this.#usable(nowMs + optionalWaitMs(clock, { deadlineMs }), neededMs);
     if (fallback) {
       // Until the next recheck, other calls use the cached token at once, even if this one is aborted.
       this.#invokedAtMs = nowMs;

@@ -38,7 +38,7 @@ export class TokenPrefetch {
   /** Waits briefly, and then aborts. The broker's renewal continues, so the next prefetch finds the token ready. */
   async finish(signal?: AbortSignal, deadlineMs?: number): Promise<void> {
     const leftMs = Math.min(this.#giveUpAtMs - this.#clock.now(), MAX_WAIT_MS);
-    const timeoutMs = Math.min(leftMs, optionalWaitMs(this.#clock, deadlineMs));
+    const timeoutMs = Math.min(leftMs, optionalWaitMs(this.#clock, { deadlineMs }));
     const limit = { timeoutMs, signal, stage: "invoke", service: "The broker" } as const;
     await withTimeout(this.#clock, limit, () => this.#done).catch(() => this.#controller.abort());
     await this.#done;

@@ -70,10 +70,23 @@ test.each([CASES[0], CASES[2]])(
   },
 );
 
-test("a bare 403 reaches its caller although the broker hangs", async () => {
-  const { faults, versions, refused, call } = await startWarm("signal", 2000);
+test("a call with a short deadline does not keep the next one from reading the new version", async () => {
+  const { clock, faults, versions, client, call } = await startWarm("callTimeoutMs", 150);
+  versions.push("2");
+  clock.jump(15 * MINUTE);
+  await clock.run(client.tokens.get({}));
+  faults.secret = "hang";
+  await call();
+  faults.secret = undefined;
+  await clock.run(client.fetch());
+  expect(client.presented.slice(-2)).toEqual(["1", "2"]);
+});
+
+test("after a bare 403, the client waits for a slow broker, so that the next call has the new certificate", async () => {
+  const { faults, versions, refused, call } = await startWarm("callTimeoutMs", 2000);
   versions.push("2");
   refused.set("1", "403");
-  faults.invoke = "hang";
+  faults.invokeDelayMs = 1200;
   expect(await call()).toBe(403);
+  expect(await call()).toBe(200);
 });
