@@ -1,6 +1,6 @@
 import querystring from "node:querystring";
 import type { RoutePattern } from "../core/allow-list.js";
-import { bodyText } from "./body-text.js";
+import { bodyTexts } from "./body-text.js";
 import { HttpError } from "./failures.js";
 import type { ProxyRequest } from "./messages.js";
 import { hasOverrideInBody, hasOverrideParameter, isOverrideName } from "./method-override.js";
@@ -86,14 +86,15 @@ export function assertAllowed(patterns: readonly RoutePattern[], method: string,
 /** Throws if the body could make a server run another method. The sidecar reads a body only after `assertAllowed`. */
 export function assertBodyAllowed(request: ProxyRequest): void {
   if (!request.body.length) return;
-  const text = bodyText(request);
-  if (text === undefined) {
+  const texts = bodyTexts(request);
+  if (texts === undefined) {
     throw notAllowed(
       "has a body whose charset or compression cannot be searched for a method override",
       "Send at most 1 MiB of UTF-8, without compression.",
     );
   }
-  if (hasOverrideInBody(text, request.headers["content-type"] ?? "")) {
+  const contentType = request.headers["content-type"] ?? "";
+  if (texts.some((text) => hasOverrideInBody(text, contentType))) {
     throw notAllowed("overrides its method in the body, with a field such as _method", OVERRIDE_FIX);
   }
 }

@@ -8,8 +8,64 @@ const DECOMPRESSORS = new Map<string, "gunzipSync" | "inflateSync" | "brotliDeco
   ["br", "brotliDecompressSync"],
 ]);
 
-/** The charsets in which an ASCII name has only one spelling. UTF-16, UTF-7 and EBCDIC are not among them. */
-const ASCII_SUPERSET = /^(?:utf-?8|(?:us-)?ascii|latin-?1|iso-8859-\d+|windows-125\d)$/i;
+/** Parts of the names of charsets that can hide an ASCII name, in lower case and without punctuation. */
+const HIDING_CHARSETS = [
+  // UTF-16 and UTF-32, with their aliases.
+  ...["utf16", "utf32", "u16", "u32", "ucs", "unicode", "10646"],
+  // Charsets with escape sequences or shift states.
+  ...["utf7", "u7", "2022", "hz", "jis7", "jisencoding", "autodetect", "scsu", "bocu", "escape"],
+  // EBCDIC, where it has a name and not a number.
+  ...["ebcdic", "ibmthai"],
+  // Codecs that Python or iconv-lite accepts as a charset.
+  ...["punycode", "idna", "base64", "hex", "rot13"],
+];
+
+/** The same by number, as in cp037 or IBM01140. Each entry is the first and the last code page of a range. */
+const HIDING_CODE_PAGES = [
+  // EBCDIC.
+  ...["37-38", "256-297", "420-424", "500", "833-838", "870-871", "875", "880", "905", "918", "924", "930", "933"],
+  ...["935", "937", "939", "1025-1027", "1047", "1097", "1112", "1122-1123", "1140-1166", "1364-1399", "21025"],
+  // UTF-16, UTF-32, ISO 2022 and UTF-7.
+  ...["1200-1201", "12000-12001", "50220-50229", "65000"],
+].map((range) => range.split("-").map(Number));
+
+/** How a code unit is read in UTF-16 and UTF-32, which Python and Jackson detect in JSON with no charset. */
+const WIDE_ENCODINGS = [
+  { unitBytes: 2, read: "readUInt16LE" },
+  { unitBytes: 2, read: "readUInt16BE" },
+  { unitBytes: 4, read: "readUInt32LE" },
+  { unitBytes: 4, read: "readUInt32BE" },
+] as const;
+
+/** The characters with which a JSON object's text can start. */
+const JSON_STARTS = Array.from("\ufeff \t\r\n{", (character) => character.charCodeAt(0));
+
+function canHideName(charset: string): boolean {
+  const name = charset.toLowerCase().replace(/[^a-z0-9]/g, "");
+  if (HIDING_CHARSETS.some((part) => name.includes(part))) return true;
+  const codePage = Number(/\d+/.exec(name)?.[0]);
+  return HIDING_CODE_PAGES.some(([first = 0, last = first]) => codePage >= first && codePage <= last);
+}
+
+function hasHidingCharset(contentType: string): boolean {
+  // RFC 2231 could hide the charset's own name.
+  if (/charset\s*\*/i.test(contentType)) return true;
+  const charsets = [...contentType.replaceAll("\\", "").matchAll(/charset\s*=\s*("[^"]*"[^;,]*|[^;,]*)/gi)];
+  return charsets.some(([, charset = ""]) => canHideName(charset));
+}
+
+/** The body in each wide encoding in which it starts like JSON. Only ASCII matters, so other characters may be lost. */
+function wideTexts(body: Buffer): string[] {
+  return WIDE_ENCODINGS.flatMap(({ unitBytes, read }) => {
+    const length = Math.floor(body.length / unitBytes);
+    if (!length || !JSON_STARTS.includes(body[read](0))) return [];
+    const utf16 = Buffer.alloc(length * 2);
+    for (let at = 0; at < length; at++) {
+      utf16.writeUInt16LE(Math.min(body[read](at * unitBytes), 0xffff), at * 2);
+    }
+    return [utf16.toString("utf16le")];
+  });
+}
 
 function decompress(body: Buffer, coding: string): Buffer | undefined {
   if (coding === "" || coding === "identity") return body;
@@ -18,10 +74,10 @@ function decompress(body: Buffer, coding: string): Buffer | undefined {
   return tryParse(() => process.getBuiltinModule("node:zlib")[decompressor](body, { maxOutputLength: MAX_BODY_BYTES }));
 }
 
-/** The body with its ASCII names as a server would read them, or `undefined` if the proxy cannot decode it. */
-export function bodyText({ headers, body }: Pick<ProxyRequest, "headers" | "body">): string | undefined {
+/** Each text that a server might read from the body, or `undefined` if the proxy cannot decode it. */
+export function bodyTexts({ headers, body }: Pick<ProxyRequest, "headers" | "body">): string[] | undefined {
   const { "content-type": contentType = "", "content-encoding": coding = "" } = headers;
-  const charsets = [...contentType.matchAll(/charset[\s="']*([^\s"';,]*)/gi)];
-  if (!charsets.every(([, charset = ""]) => ASCII_SUPERSET.test(charset))) return undefined;
-  return decompress(body, coding.toLowerCase())?.toString();
+  if (hasHidingCharset(contentType)) return undefined;
+  const bytes = decompress(body, coding.toLowerCase());
+  return bytes && [bytes.toString(), ...wideTexts(bytes)];
 }

@@ -1,11 +1,15 @@
 // Finds a method override wherever a web framework would read one. Frameworks parse a request in different ways, so each
 // function here looks for what any of them might see.
-import querystring from "node:querystring";
 import { isRecord, parseJson } from "../core/untrusted-input.js";
 
-/** Servers ignore case, and PHP and CGI turn other punctuation into "_". */
+/**
+ * Servers ignore case, and PHP and CGI turn other punctuation into "_". So a prefix such as "X-", "$" or "_" becomes "_",
+ * and all other punctuation is dropped.
+ */
 function normalize(name: string): string {
-  return name.toLowerCase().replace(/[^a-z0-9]+/g, "_");
+  const [prefix = ""] = /^x?[\W_]+/i.exec(name) ?? [];
+  const letters = name.slice(prefix.length).replace(/[\W_]+/g, "");
+  return (prefix ? "_" : "") + letters.toLowerCase();
 }
 
 /** The one name that is also read from JSON, by Laravel, Slim and Express. */
@@ -20,15 +24,14 @@ const OVERRIDE_NAMES = new Set(
     // The headers of OData and of IBM.
     "X-HTTP-Method",
     "X-Method-Override",
-    // The parameter of Google's APIs, which also covers Salesforce's _HttpMethod.
+    // The parameters of Google's APIs and of Salesforce.
     "$httpMethod",
+    "_HttpMethod",
     // Names that gateways are often configured with.
     "X-Method",
     "HTTP-Method",
-    "httpMethod",
     "HTTP-Method-Override",
     "Method-Override",
-    "methodOverride",
   ].map(normalize),
 );
 
@@ -36,27 +39,43 @@ export function isOverrideName(name: string): boolean {
   return OVERRIDE_NAMES.has(normalize(name));
 }
 
-/** Rack and qs read "[a]" as "a", "a[b]" is a part of "a", and PHP ends a name at a zero byte. */
-function isOverrideField(name: string): boolean {
-  const [topLevelName = ""] = /[^[\]\0]+/.exec(name) ?? [];
-  return isOverrideName(topLevelName);
+function decodeEscape(_escape: string, hex: string): string {
+  return String.fromCharCode(Number.parseInt(hex, 16));
 }
+
+/** Rack and qs read "[a]" as "a", "a[b]" is a part of "a", and PHP ends a name at a zero byte. */
+function isOverrideField(encoded: string): boolean {
+  if (encoded.length < METHOD_FIELD.length) return false;
+  // querystring.unescape would throw and catch for each malformed name, which takes seconds for a large body.
+  const name = encoded.replace(/%([0-9a-f]{2})/gi, decodeEscape);
+  if (!/method/i.test(name)) return false;
+  const [topLevelName = ""] = /[^[\]\0]+/.exec(name) ?? [];
+  const [beforeBracket = ""] = name.split("[", 1);
+  return isOverrideName(topLevelName) || isOverrideName(beforeBracket);
+}
+
+/** A parameter's name, unless it is shorter than any override's. */
+const PARAMETER_NAME = /(?<=^|[?&;])[^?&;=]{7,}/g;
 
 /** For a query or a URL-encoded form. */
 export function hasOverrideParameter(text: string): boolean {
-  return text.split(/[?&;]/).some((pair) => {
-    const [name = ""] = pair.split("=", 1);
-    return isOverrideField(querystring.unescape(name));
-  });
+  const names = text.match(PARAMETER_NAME) ?? [];
+  return names.some(isOverrideField);
 }
 
 function hasOverrideInJson(text: string): boolean {
-  const mayNameMethod = /_method|\\u/i.test(text);
-  const json = mayNameMethod ? parseJson(text.replace(/^\ufeff/, "")) : undefined;
-  return isRecord(json) && Object.keys(json).some((name) => name.toLowerCase() === METHOD_FIELD);
+  // This also drops a byte-order mark.
+  const trimmed = text.trimStart();
+  if (!trimmed.startsWith("{")) return false;
+  const unescaped = trimmed.replace(/\\u00([0-9a-f]{2})/gi, decodeEscape);
+  if (!/"_method"\s*:/i.test(unescaped)) return false;
+  const json = parseJson(trimmed);
+  // A lenient parser may still read it, as Python's does with NaN, and find the name at the top level.
+  if (!isRecord(json)) return true;
+  return Object.keys(json).some((name) => name.toLowerCase() === METHOD_FIELD);
 }
 
-/** A part's headers, from the first that can name it. The boundary is ignored, because parsers disagree about it. */
+/** A part's headers, from the first that can name it. */
 const PART_HEADERS = /content-(?:disposition|id)\s*:.*?(?:\r\n\r\n|$)/gis;
 
 /** Rack takes the Content-ID of a part that has no name. */
@@ -68,14 +87,32 @@ const ENCODED_PART_NAME = /\bname\s*(?:\*|=[\s"']*=\?)/i;
 /** A line break that no new header follows. */
 const FOLD = /\r?\n(?![\w-]+:)/g;
 
-function hasOverrideInMultipart(text: string): boolean {
-  for (const [headers] of text.matchAll(PART_HEADERS)) {
-    for (const reading of [headers, headers.replace(FOLD, "")]) {
-      const unescaped = reading.replaceAll("\\", "");
-      if (ENCODED_PART_NAME.test(unescaped)) return true;
-      const names = [...unescaped.matchAll(PART_NAME)].map(([, name = ""]) => querystring.unescape(name));
-      if (names.some(isOverrideField)) return true;
+/** A multipart type with nothing but one boundary and a charset. Parsers disagree about the boundary of any other. */
+const PLAIN_MULTIPART =
+  /^multipart\/form-data; ?(?:charset=[\w-]+; ?)?boundary=(?!.*boundary=)("?)(?<boundary>[\w.+=/:-]{1,70})\1(?:; ?charset=[\w-]+)?$/i;
+
+function hasOverrideInPart(headers: string): boolean {
+  for (const reading of new Set([headers, headers.replace(FOLD, "")])) {
+    const unescaped = reading.replaceAll("\\", "");
+    if (ENCODED_PART_NAME.test(unescaped)) return true;
+    for (const [, name = ""] of unescaped.matchAll(PART_NAME)) {
+      if (isOverrideField(name)) return true;
     }
+  }
+  return false;
+}
+
+function hasOverrideInMultipart(text: string, contentType: string): boolean {
+  const boundary = PLAIN_MULTIPART.exec(contentType)?.groups?.boundary;
+  let previousIndex: number | undefined;
+  for (const { 0: headers, index } of text.matchAll(PART_HEADERS)) {
+    // Headers with no boundary since the previous ones are a part's content, such as an uploaded mail.
+    const isContent =
+      boundary !== undefined &&
+      previousIndex !== undefined &&
+      !text.slice(previousIndex, index).includes(`--${boundary}`);
+    if (!isContent && hasOverrideInPart(headers)) return true;
+    previousIndex = index;
   }
   return false;
 }
@@ -85,6 +122,6 @@ export function hasOverrideInBody(text: string, contentType: string): boolean {
   const mayBeForm = /^\s*(?:[;,]|$)|urlencoded/i.test(contentType);
   if (mayBeForm && hasOverrideParameter(text)) return true;
   const mayBeMultipart = /multipart\//i.test(contentType);
-  if (mayBeMultipart && hasOverrideInMultipart(text)) return true;
+  if (mayBeMultipart && hasOverrideInMultipart(text, contentType)) return true;
   return hasOverrideInJson(text);
 }
