@@ -25,7 +25,7 @@ export interface RoutePattern {
   readonly text: string;
   readonly route: RouteName;
   readonly method: string;
-  /** Each is literal, or "*" for any one segment. */
+  /** Each is literal, "*" for any one id, or "*" before a custom method, as in "*:suspend". */
   readonly segments: readonly string[];
 }
 
@@ -34,7 +34,7 @@ const EXAMPLE = '"GET /banking/v2/issuers/*/cards/*"';
 const PATTERN = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) \/(\S+)$/;
 
 /** Characters that a URL carries unencoded. ":id" and "{id}" are other tools' wildcards, and would match nothing. */
-const SEGMENT = /^(?:\*|(?!\.+$|:)[\w.~:@=,+-]+)$/;
+const SEGMENT = /^(?:\*|\*:[\w.~@=,+-]+|(?!\.+$|:)[\w.~:@=,+-]+)$/;
 
 function parsePattern(name: string, entry: unknown): RoutePattern {
   const text = String(entry);
@@ -48,7 +48,7 @@ function parsePattern(name: string, entry: unknown): RoutePattern {
   if (wrong !== undefined) {
     const segment = wrong ? `the segment ${quoted(wrong)}` : "an empty segment";
     throw refuse(
-      `Correct ${segment}. A * is one whole segment, and there is no query or final slash, as in ${EXAMPLE}.`,
+      `Correct ${segment}. A * is one whole segment, or the id in one like *:suspend. There is no query or final slash, as in ${EXAMPLE}.`,
     );
   }
   if (!segments.some((segment) => /_proxy$/i.test(segment))) return { text, route: "d1", method, segments };

@@ -71,7 +71,7 @@ const CODES = {
   PROXY_BUSY: { retryable: true, fix: "Retry. If it lasts, check whether D1 is slow, or run more tasks." },
   ROUTE_NOT_ALLOWED: {
     retryable: false,
-    fix: "Check that no id holds / \\ ; ? # or %, or add the route to allow (D1_PROXY_ALLOW).",
+    fix: "Check that no id holds / \\ ; : ? # or %, or add the route to allow (D1_PROXY_ALLOW). List a custom method as *:verb.",
   },
   INTERNAL: {
     retryable: true,

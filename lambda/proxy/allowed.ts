@@ -52,6 +52,13 @@ function isOneSegment(segment: string): boolean {
   return !hasDelimiter && !hasControlCharacter && !isDotsOrBlank;
 }
 
+function matchesSegment(pattern: string, segment: string): boolean {
+  if (!pattern.startsWith("*")) return pattern === segment;
+  const customMethod = pattern.slice(1);
+  const id = segment.slice(0, segment.length - customMethod.length);
+  return segment.endsWith(customMethod) && isOneSegment(id);
+}
+
 function isRoutingHeader(name: string): boolean {
   // CGI and WSGI cannot tell "_" from "-".
   const hyphenated = name.replace(/[^a-z0-9]/g, "-");
@@ -75,7 +82,7 @@ export function assertAllowed(patterns: readonly RoutePattern[], method: string,
     pattern.route === "d1" &&
     pattern.method === method &&
     pattern.segments.length === segments.length &&
-    segments.every((one, at) => (pattern.segments[at] === "*" ? isOneSegment(one) : pattern.segments[at] === one));
+    segments.every((one, at) => matchesSegment(pattern.segments[at] ?? "", one));
   if (!patterns.some(matches)) throw notAllowed();
   if (Object.keys(headers).some(isOverrideName)) throw notAllowed("overrides its method in a header", OVERRIDE_FIX);
   // A gateway may decode the query before the server splits it.

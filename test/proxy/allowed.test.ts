@@ -1,5 +1,7 @@
 import { brotliCompressSync, deflateSync, gzipSync } from "node:zlib";
 import { expect, test } from "vitest";
+import { parseAllowList } from "../../lambda/core/allow-list.js";
+import { notAllowed } from "../../lambda/proxy/allowed.js";
 import { runProxy } from "../support/running-proxy.js";
 import { startStack } from "../support/stack.js";
 
@@ -14,7 +16,7 @@ const field = (parameters, value = undefined) => part(`Content-Disposition: form
 /** Sends each request through the sidecar, which adds no content type, and says what became of it. */
 async function start() {
   const { emulator } = await startStack();
-  const allow = ["POST /cards/*", "POST /cards/*/operations:suspend"];
+  const allow = ["POST /cards/*", "POST /cards/*/operations:suspend", "POST /cards/*:suspend"];
   const { send } = await runProxy({ ...emulator.env, D1_PROXY_ALLOW: JSON.stringify(allow) });
   return async (path, headers = {}, body = "") => {
     const before = emulator.counts.apiCalls;
@@ -30,6 +32,22 @@ test("a wildcard matches no custom method, however it is encoded, and a listed o
   }
   expect(await outcome("/cards/a/operations:suspend")).toBe("sent");
   expect(await outcome("/cards/a/operations:resume")).toBe("ROUTE_NOT_ALLOWED");
+});
+
+test("a wildcard before a custom method matches one id, and only that method", async () => {
+  const outcome = await start();
+  expect(await outcome("/cards/a:suspend")).toBe("sent");
+  for (const id of [":suspend", "..:suspend", "a:reveal:suspend", "a%2Fb:suspend", "a%3Asuspend", "a:suspended"]) {
+    expect.soft(await outcome(`/cards/${id}`), id).toBe("ROUTE_NOT_ALLOWED");
+  }
+});
+
+test.each(["*:", "*:*", "a*:suspend", "*suspend"])("the segment %s is refused in a pattern", (segment) => {
+  expect(() => parseAllowList("allow", [`POST /cards/${segment}`])).toThrow("can match no request");
+});
+
+test("the refusal of a route names the colon", () => {
+  expect(notAllowed().fix).toContain(" : ");
 });
 
 test("a wildcard matches what the security page says that it does", async () => {
