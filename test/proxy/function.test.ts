@@ -132,6 +132,7 @@ test.each([
 
 test.each([
   ["application/json", { body: "{}" }],
+  ["application/json", { body: "{}", headers: { "Content-Type": "" } }],
   ["text/plain", { body: "{}", headers: { "Content-Type": "text/plain" } }],
   [undefined, { body: "" }],
 ])("D1 gets the content type %s for %j", async (type, content) => {

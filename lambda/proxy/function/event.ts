@@ -80,7 +80,8 @@ export function parseEvent(event: unknown) {
   if (Buffer.byteLength(body) > MAX_BODY_BYTES) throw bodyTooLarge();
   const given = readHeaders(event.headers ?? {});
   const headers = endToEnd(given, []) as Record<string, string>;
-  if (body) headers["content-type"] ??= "application/json";
+  // Go writes "" for text that was not set.
+  if (body) headers["content-type"] ||= "application/json";
   return {
     method,
     target,
