@@ -1,10 +1,10 @@
-import { Aspects, NestedStack, PropertyInjectors, Stack } from "aws-cdk-lib";
+import { Aspects, Aws, NestedStack, PhysicalName, PropertyInjectors, Stack } from "aws-cdk-lib";
 import { Template } from "aws-cdk-lib/assertions";
 import { Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
 import { Vpc } from "aws-cdk-lib/aws-ec2";
-import { CfnRole, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
+import { ArnPrincipal, CfnRole, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import { Key } from "aws-cdk-lib/aws-kms";
-import { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
+import { CfnFunction, Function as LambdaFunction, Runtime, RuntimeFamily } from "aws-cdk-lib/aws-lambda";
 import { LogGroup } from "aws-cdk-lib/aws-logs";
 import { describe, expect, test } from "vitest";
 import { D1LoginKeys, D1ProxyFunction, D1TokenBroker } from "../../infra/cdk/index.js";
@@ -75,13 +75,36 @@ describe.each(Object.entries(RENAMES))("an aspect that renames roles with %s", (
     expect(warnings(stack)).toContain("Other/Minter cannot be named");
   });
 
-  test("stops synthesis if another account's role may invoke the broker under its old name", () => {
+  test.each([
+    ["text", "bank-"],
+    ["a token", `${Aws.REGION}-`],
+  ])("stops synthesis if another account's role may invoke the broker, and its prefix is %s", (_, prefix) => {
     const { app, stack, broker } = build();
     const role = minter(otherStack(stack, FOREIGN), "cards");
     broker.grantToken(role);
-    prefixRoles(role);
-    expect(() => app.synth()).toThrow('roleName: "bank-cards"');
+    prefixRoles(role, prefix);
+    expect(() => app.synth()).toThrow(/renames Other\/Minter.*Exempt it from the aspect.*ArnPrincipal/);
   });
+
+  test.each([
+    ["an ArnPrincipal", (_stack, arn) => new ArnPrincipal(arn)],
+    ["an imported role", (stack, arn) => Role.fromRoleArn(stack, "Imported", arn)],
+  ])("lets another account's role be granted as %s with its final name", (_, grantee) => {
+    const { stack, broker } = build();
+    const arn = "arn:aws:iam::210987654321:role/bank-cards";
+    prefixRoles(minter(otherStack(stack, FOREIGN), "cards"));
+    broker.grantToken(grantee(stack, arn));
+    const permissions = Object.values(Template.fromStack(stack).findResources("AWS::Lambda::Permission"));
+    expect(permissions.map(({ Properties }) => Properties.Principal)).toContain(arn);
+  });
+});
+
+test("another account's role may have a generated name that no aspect changes", () => {
+  const { app, stack, broker } = build();
+  broker.grantToken(
+    new Role(otherStack(stack, FOREIGN), "Cards", { assumedBy, roleName: PhysicalName.GENERATE_IF_NEEDED }),
+  );
+  expect(() => app.synth()).not.toThrow();
 });
 
 /** Both functions, in a stack whose injector for `type` is made by `inject`. */
@@ -100,6 +123,7 @@ const injecting = (merge) => (companyProps) => (stack) => {
 };
 const asDefault = injecting((props, company) => ({ ...company, ...props }));
 const asRule = injecting((props, company) => ({ ...props, ...company }));
+const companyKey = (stack) => ({ encryptionKey: new Key(stack, "CompanyKey") });
 const companyVpc = (stack) => ({ vpc: new Vpc(stack, "Vpc") });
 
 describe.each([
@@ -135,6 +159,24 @@ describe.each([
     );
     expect(resource(stack, "Broker", "AWS::Logs::LogGroup").Properties.KmsKeyId).toBe(KEY_ARN);
     expect(statements(stack, "BrokerRoleDefault").map(({ Resource }) => Resource)).toContain(KEY_ARN);
+    expect(warnings(stack)).toContain("must allow CloudWatch Logs");
+  });
+
+  test("encrypts the logs with a key of this app, whose policy then allows CloudWatch Logs", () => {
+    const stack = withInjector(LogGroup, inject(companyKey));
+    const { Statement } = resource(stack, "CompanyKey", "AWS::KMS::Key").Properties.KeyPolicy;
+    expect(Statement.map(({ Principal }) => Principal.Service)).toContain(`logs.${HERE.region}.amazonaws.com`);
+    expect(statements(stack, "BrokerRoleDefault").map(({ Resource }) => Resource)).toContainEqual(arnOf("CompanyKey"));
+    expect(warnings(stack)).toBe("");
+  });
+
+  test("encrypts the table, and the role may use that key", () => {
+    const stack = withInjector(Table, inject(companyKey), { sharedCache: true });
+    const { SSESpecification } = resource(stack, "Broker", "AWS::DynamoDB::Table").Properties;
+    expect(SSESpecification.KMSMasterKeyId).toEqual(arnOf("CompanyKey"));
+    expect(statements(stack, "BrokerRoleDefault")).toContainEqual(
+      expect.objectContaining({ Action: "kms:Decrypt", Resource: arnOf("CompanyKey") }),
+    );
   });
 });
 
@@ -215,4 +257,19 @@ test("an injector's key for the table may be used by the broker", () => {
   expect(statements(stack, "BrokerRoleDefault")).toContainEqual(
     expect.objectContaining({ Action: "kms:Decrypt", Resource: KEY_ARN }),
   );
+});
+
+test("with no key, the table is encrypted with the AWS managed key", () => {
+  const { stack } = build(() => ({ sharedCache: true }));
+  expect(resource(stack, "Broker", "AWS::DynamoDB::Table").Properties.SSESpecification).toEqual({ SSEEnabled: true });
+});
+
+test.each(["nodejs22.x", "python3.13"])("an injector that sets the runtime %s gets a warning", (name) => {
+  const inject = asRule(() => ({ runtime: new Runtime(name) }));
+  expect(warnings(withInjector(LambdaFunction, inject))).toContain(`Test/Broker/Function the runtime ${name}`);
+});
+
+test("an injector may set a later Node.js runtime", () => {
+  const inject = asRule(() => ({ runtime: new Runtime("nodejs26.x", RuntimeFamily.NODEJS) }));
+  expect(warnings(withInjector(LambdaFunction, inject))).not.toContain("Node.js 24");
 });

@@ -1,5 +1,12 @@
 import { RemovalPolicy, Validations } from "aws-cdk-lib";
-import { AttributeType, BillingMode, type ITable, Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
+import {
+  AttributeType,
+  BillingMode,
+  type CfnTable,
+  type ITable,
+  Table,
+  TableEncryption,
+} from "aws-cdk-lib/aws-dynamodb";
 import { type IRole, PolicyDocument, PolicyStatement } from "aws-cdk-lib/aws-iam";
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
@@ -28,12 +35,14 @@ export function createTokenTable(scope: Construct, role: IRole, encryptionKey?: 
   const table = new Table(scope, "TokenTable", {
     partitionKey: { name: "id", type: AttributeType.STRING },
     billingMode: BillingMode.PAY_PER_REQUEST,
-    encryption: encryptionKey ? TableEncryption.CUSTOMER_MANAGED : TableEncryption.AWS_MANAGED,
-    encryptionKey,
+    ...(encryptionKey && { encryption: TableEncryption.CUSTOMER_MANAGED, encryptionKey }),
     timeToLiveAttribute: "ttl",
     removalPolicy: RemovalPolicy.DESTROY,
     resourcePolicy: new PolicyDocument({ statements: [denyOthers(role.roleArn, ITEM_ACCESS)] }),
   });
+  // This is the AWS managed key. As a prop, it would conflict with a property injector's key.
+  const resource = table.node.defaultChild as CfnTable;
+  resource.sseSpecification ??= { sseEnabled: true };
   role.addToPrincipalPolicy(
     new PolicyStatement({ actions: ["dynamodb:GetItem", "dynamodb:PutItem"], resources: [table.tableArn] }),
   );

@@ -2,6 +2,17 @@ import { Validations } from "aws-cdk-lib";
 import { Architecture, Code, type FunctionOptions, Function as LambdaFunction, Runtime } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
 import { builtFolder } from "./built-folder.js";
+import { isUnresolved, warn } from "./synth-checks.js";
+
+const MIN_NODE_VERSION = 24;
+
+function warnOfInjectedRuntime(created: LambdaFunction): void {
+  const { name } = created.runtime;
+  const nodeVersion = Number(/^nodejs(\d+)/.exec(name)?.[1]);
+  if (isUnresolved(name) || nodeVersion >= MIN_NODE_VERSION) return;
+  const message = `A property injector gives ${created.node.path} the runtime ${name}, but its code needs Node.js ${MIN_NODE_VERSION} or later. Let the injector keep its runtime.`;
+  warn(created, "runtimeReplaced", message);
+}
 
 /** A function from one of the package's prebuilt bundles, so that synthesis needs neither esbuild nor Docker. */
 export function createBuiltFunction(
@@ -17,6 +28,7 @@ export function createBuiltFunction(
     runtime: Runtime.NODEJS_24_X,
     architecture: Architecture.ARM_64,
   });
+  warnOfInjectedRuntime(created);
   Validations.of(created).acknowledge({
     id: "AwsSolutions-L1",
     reason:

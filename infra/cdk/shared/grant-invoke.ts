@@ -1,5 +1,5 @@
 import { Duration, Names, Stack, Token } from "aws-cdk-lib";
-import { Grant, type IGrantable, type IPrincipal } from "aws-cdk-lib/aws-iam";
+import { CfnRole, Grant, type IGrantable, type IPrincipal } from "aws-cdk-lib/aws-iam";
 import type { Alias, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings.js";
@@ -10,13 +10,16 @@ export const NO_ASYNC_RETRIES = { retryAttempts: 0, maxEventAge: Duration.minute
 
 /** Across accounts, CDK builds a role's ARN from the name that the role was given, and misses an aspect's change to it. */
 function refuseRenamedRole(invoked: LambdaFunction, principal: IPrincipal, described: string): void {
+  if (!Construct.isConstruct(principal) || !described.includes(":role/")) return;
+  if (!CfnRole.isCfnRole(principal.node.defaultChild)) return;
   invoked.node.addValidation({
     validate() {
+      // The ARN holds the given name as text, so a final name that holds a token is another name.
       const name = finalRoleName(principal);
-      const isNamedByArn = described.includes(":role/");
-      if (name === undefined || !isNamedByArn || described.includes(`/${name}"`)) return [];
+      const isNamedInPolicy = name !== undefined && described.includes(`/${name}"`);
+      if (isNamedInPolicy) return [];
       return [
-        `An aspect renames a role of another account, so the function's policy would allow a role that does not exist. Create it with roleName: "${name}".`,
+        `An aspect renames ${principal.node.path}, a role of another account, so the function's policy would allow a role that does not exist. Exempt it from the aspect, or grant an ArnPrincipal or an imported role with its final name instead.`,
       ];
     },
   });

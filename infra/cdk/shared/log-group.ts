@@ -3,11 +3,12 @@ import type { IKey } from "aws-cdk-lib/aws-kms";
 import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
 import { withoutUndefined } from "./final-props.js";
-import { prepareStorageKey } from "./storage-key.js";
+import { prepareLogKey } from "./storage-key.js";
 
 /** A log group that is retained when its stack is deleted. */
 export function createLogGroup(scope: Construct, retention = RetentionDays.ONE_YEAR, encryptionKey?: IKey): LogGroup {
-  if (encryptionKey) prepareStorageKey(scope, encryptionKey);
   const removalPolicy = RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE;
-  return new LogGroup(scope, "Logs", withoutUndefined({ retention, encryptionKey, removalPolicy }));
+  const logGroup = new LogGroup(scope, "Logs", withoutUndefined({ retention, encryptionKey, removalPolicy }));
+  prepareLogKey(scope, logGroup, encryptionKey);
+  return logGroup;
 }

@@ -18,22 +18,35 @@ const LOG_ENCRYPTION = [
   "kms:ReEncryptTo",
 ];
 
-function checkStorageKey(scope: Construct, key: IKey): void {
+function checkLogKey(scope: Construct, name: string, key: IKey): void {
   const resource = key.node.defaultChild;
   if (aliasNameOf(key))
-    throw invalidSetting("storageKey is an alias.", "Pass the key itself: CloudWatch Logs takes no alias.");
-  checkSameRegion(scope, "storageKey", key.env);
+    throw invalidSetting(`${name} is an alias.`, "Pass the key itself: CloudWatch Logs takes no alias.");
+  checkSameRegion(scope, name, key.env);
   if (
     CfnKey.isCfnKey(resource) &&
     (knownToDiffer(resource.keySpec, "SYMMETRIC_DEFAULT") || knownToDiffer(resource.keyUsage, "ENCRYPT_DECRYPT"))
   ) {
-    throw invalidSetting(`storageKey is a ${resource.keySpec} key.`, "Use a symmetric key for encryption.");
+    throw invalidSetting(`${name} is a ${resource.keySpec} key.`, "Use a symmetric key for encryption.");
   }
 }
 
-/** Validates the key, and allows CloudWatch Logs in its policy, which CDK's `LogGroup` does not do. */
-export function prepareStorageKey(scope: Construct, key: IKey): void {
-  checkStorageKey(scope, key);
+/** A log group keeps only its key's ARN, so a property injector's key must be looked up in the app. */
+function findKey(scope: Construct, keyArn: string): IKey | undefined {
+  const constructs = scope.node.root.node.findAll();
+  return constructs.find((one): one is IKey => "grantDecrypt" in one && "keyArn" in one && one.keyArn === keyArn);
+}
+
+/** Validates the key that a log group ends up with, and allows CloudWatch Logs in its policy, which CDK does not do. */
+export function prepareLogKey(scope: Construct, logGroup: ILogGroup, storageKey?: IKey): void {
+  if (storageKey) checkLogKey(scope, "storageKey", storageKey);
+  const { kmsKeyId } = logGroup.node.defaultChild as CfnLogGroup;
+  if (!kmsKeyId) return;
+  const isInjected = kmsKeyId !== storageKey?.keyArn;
+  const name = isInjected ? `The key that a property injector gives ${logGroup.node.path}` : "storageKey";
+  const key = isInjected ? findKey(scope, kmsKeyId) : storageKey;
+  if (isInjected && key) checkLogKey(scope, name, key);
+
   const stack = Stack.of(scope);
   // Naming the log group would make it and the key depend on each other.
   const logGroups = stack.formatArn({
@@ -48,11 +61,12 @@ export function prepareStorageKey(scope: Construct, key: IKey): void {
     resources: ["*"],
     conditions: { ArnLike: { "kms:EncryptionContext:aws:logs:arn": logGroups } },
   });
-  if (key.addToResourcePolicy(statement).statementAdded) return;
+  const result = key?.addToResourcePolicy(statement);
+  if (result?.statementAdded) return;
   warn(
     scope,
     "storageKeyOutOfReach",
-    "storageKey is imported, so its policy cannot be changed here. It must allow CloudWatch Logs, or the deploy fails. It must also allow the function's role or its account, or logs and metrics are lost.",
+    `${name} is imported, so its policy cannot be changed here. It must allow CloudWatch Logs, or the deploy fails. It must also allow the function's role or its account, or logs and metrics are lost.`,
   );
 }
 
