@@ -69,8 +69,8 @@ function isMeantForUs(miss: NearMiss, fields: readonly string[]): boolean {
   const name = miss.path.join(".").replace(/^context\./i, "");
   if (name === miss.setting && fields.includes(name)) return true;
   if (/^d1/i.test(name)) return true;
-  const hasNamespace = /[.:]/.test(name);
-  return !hasNamespace && miss.setting.endsWith("Keys") && fitsKeySetting(miss, fields);
+  const isSpeltExactly = name === miss.setting.split(".").at(-1);
+  return isSpeltExactly && miss.setting.endsWith("Keys") && fitsKeySetting(miss, fields);
 }
 
 /** A near miss is an error only if it is surely ours, and the setting would otherwise get a harmful default. */

@@ -66,13 +66,9 @@ test.each([
   ["signingKeys outside the context of cdk.json", '"signingKeys"', withContext({}, { signingKeys: NEXT })],
   ["Context.issuerId outside the context", '"issuerId"', inCdkJson({}, { Context: REQUIRED })],
   ["issuerID in cdk.json", '"issuerId"', inCdkJson({ issuerID: "DemoBank01", environment: "sandbox" })],
-  ["signingKey in cdk.json", '"signingKeys"', withContext({ signingKey: NEXT })],
-  ["singingKeys in", '"signingKeys"', withContext({ singingKeys: NEXT })],
-  ["signing-keys in", '"signingKeys"', withContext({ "signing-keys": NEXT })],
   ["d1:signingKeys in", '"signingKeys"', withContext({ "d1:signingKeys": NEXT })],
   ["D1_BASE_URL in", '"baseUrl"', withContext({ D1_BASE_URL: "https://localhost" })],
   ["d1.baseUrl in", '"baseUrl"', withContext({ d1: { baseUrl: "https://localhost" } })],
-  ["cardKey in", '"cardKeys"', withContext({ cardKey: { decryptionKeys: NEXT } })],
   ["decryptionKeys in", '"cardKeys": { "decryptionKeys"', withContext({ cardKeys: true, decryptionKeys: NEXT })],
   ["loginKeys.signingKeys in", '"loginKeys": { "signingKeys"', withContext({ "loginKeys.signingKeys": NEXT })],
   [
@@ -84,8 +80,20 @@ test.each([
   expect(() => synthesize(files)).toThrow(new RegExp(`${entry}.* has no effect.*Write it as ${setting}`, "s"));
 });
 
-test("a misspelt flag stops synthesis", () => {
-  expect(() => synthesize(withContext({}), { signingkeys: "Next" })).toThrow("signingkeys in the -c flags");
+test("a misplaced flag stops synthesis", () => {
+  expect(() => synthesize(withContext({}), { decryptionKeys: "Next" })).toThrow("decryptionKeys in the -c flags");
+});
+
+test.each([
+  ["signingKeys", { signingKey: "ABCDEF12" }],
+  ["signingKeys", { signingKey: ["ABCDEF12"] }],
+  ["signingKeys", { "signing-keys": ["ABCDEF12"] }],
+  ["signingKeys", { singingKeys: NEXT }],
+  ["signingKeys", { broker: { signingKeys: NEXT } }],
+  ["cardKeys", { cardKey: true }],
+  ["baseUrl", { baseURL: "https://portal.test" }],
+])("a near miss of %s that may be another tool's gets a warning with the spelling: %j", (setting, context) => {
+  expect(warnings(synthesize(withContext(context)))).toContain(`Write it as "${setting}"`);
 });
 
 test("a near miss is only a warning if the setting has a value, or if it may be another app's", () => {
