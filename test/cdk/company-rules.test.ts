@@ -2,12 +2,13 @@ import { Aspects, Aws, NestedStack, PhysicalName, PropertyInjectors, Stack } fro
 import { Template } from "aws-cdk-lib/assertions";
 import { Table, TableEncryption } from "aws-cdk-lib/aws-dynamodb";
 import { Vpc } from "aws-cdk-lib/aws-ec2";
+import { ContainerImage, FargateTaskDefinition } from "aws-cdk-lib/aws-ecs";
 import { ArnPrincipal, CfnRole, Role, ServicePrincipal } from "aws-cdk-lib/aws-iam";
 import { Key } from "aws-cdk-lib/aws-kms";
 import { CfnFunction, Function as LambdaFunction, Runtime, RuntimeFamily } from "aws-cdk-lib/aws-lambda";
 import { LogGroup } from "aws-cdk-lib/aws-logs";
 import { describe, expect, test } from "vitest";
-import { D1LoginKeys, D1ProxyFunction, D1TokenBroker } from "../../infra/cdk/index.js";
+import { D1LoginKeys, D1Proxy, D1ProxyFunction, D1TokenBroker } from "../../infra/cdk/index.js";
 import {
   arnOf,
   build,
@@ -168,6 +169,15 @@ describe.each([
     expect(Statement.map(({ Principal }) => Principal.Service)).toContain(`logs.${HERE.region}.amazonaws.com`);
     expect(statements(stack, "BrokerRoleDefault").map(({ Resource }) => Resource)).toContainEqual(arnOf("CompanyKey"));
     expect(warnings(stack)).toBe("");
+  });
+
+  test("encrypts the sidecar's logs, and the task's execution role may use that key", () => {
+    const stack = withInjector(LogGroup, inject(companyKey));
+    const image = ContainerImage.fromRegistry("cards");
+    const taskDefinition = new FargateTaskDefinition(stack, "Task");
+    const callers = [taskDefinition.addContainer("Cards", { image })];
+    new D1Proxy(stack, "Sidecar", { taskDefinition, callers, image });
+    expect(statements(stack, "TaskExecutionRole").map(({ Resource }) => Resource)).toContainEqual(arnOf("CompanyKey"));
   });
 
   test("encrypts the table, and the role may use that key", () => {

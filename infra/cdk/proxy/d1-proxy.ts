@@ -113,6 +113,7 @@ export class D1Proxy extends Construct {
     const linuxParameters = new ecs.LinuxParameters(this, "Linux");
     linuxParameters.dropCapabilities(ecs.Capability.ALL);
 
+    const logging = props.logging ?? this.#createLogging();
     this.container = props.taskDefinition.addContainer(`${id}Container`, {
       containerName: id.replace(/[^\w-]/g, "-"),
       image: proxyImage(props, task),
@@ -122,7 +123,7 @@ export class D1Proxy extends Construct {
       memoryReservationMiB: props.memoryReservationMiB ?? (task.memory ? undefined : MEMORY_MIB),
       environment: { D1_PROXY_PORT: port, ...idleTimeoutVariable(props.idleTimeout) },
       secrets: { D1_PROXY_TOKEN: token },
-      logging: props.logging ?? this.#createLogging(),
+      logging,
       healthCheck: {
         command: ["CMD", "node", "/app/index.mjs", "health"],
         interval: Duration.seconds(10),
@@ -131,8 +132,8 @@ export class D1Proxy extends Construct {
       },
       stopTimeout: Duration.millis(MAX_PROXY_CALL_MS + STOP_MARGIN_MS),
     });
-    if (props.logging instanceof ecs.AwsLogDriver && props.logging.logGroup) {
-      grantLogEncryption(props.taskDefinition.obtainExecutionRole(), props.logging.logGroup);
+    if (logging instanceof ecs.AwsLogDriver && logging.logGroup) {
+      grantLogEncryption(props.taskDefinition.obtainExecutionRole(), logging.logGroup);
     }
     if (props.allow !== undefined) setAllowList(this.container, props.allow);
     proxyPorts.set(this.container, props.port ?? DEFAULT_PROXY_PORT);
