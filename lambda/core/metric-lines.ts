@@ -9,9 +9,11 @@ type MetricsWriter = (fields: object) => void;
 export function metricsWriter(service: string, names: readonly MetricName[]): MetricsWriter {
   const Metrics = names.map((Name) => ({ Name, Unit: METRIC_UNITS[Name] }));
   const CloudWatchMetrics = [{ Namespace: METRIC_NAMESPACE, Dimensions: [["service"]], Metrics }];
+  // A line is written for every call, so the part that never changes is serialised once.
+  const start = `{"service":${JSON.stringify(service)},"_aws":{"CloudWatchMetrics":${JSON.stringify(CloudWatchMetrics)}`;
   return (fields) => {
-    const entry = { _aws: { Timestamp: Date.now(), CloudWatchMetrics }, service, ...fields };
-    writeLines(`${JSON.stringify(entry)}\n`);
+    const members = JSON.stringify(fields).slice("{".length);
+    writeLines(`${start},"Timestamp":${Date.now()}},${members}\n`);
   };
 }
 
@@ -28,7 +30,8 @@ export type OperationCounter = (failure?: Failure) => void;
 export function operationCounter(metrics: OperationMetrics, service: string | undefined): OperationCounter | undefined {
   if (!service) return undefined;
   const write = metricsWriter(service, [metrics.total, metrics.failures]);
-  return (failure) => write({ [metrics.total]: 1, [metrics.failures]: failure ? 1 : 0, ...failure });
+  const success = { [metrics.total]: 1, [metrics.failures]: 0 };
+  return (failure) => write(failure ? { ...success, [metrics.failures]: 1, ...failure } : success);
 }
 
 /** Counts an operation however it ends. Anything thrown that is not our own error is the reason of the caller's signal. */
