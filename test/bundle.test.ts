@@ -108,8 +108,18 @@ test("the other forms of an identity are reached through their one entry", () =>
   ]);
 });
 
+const CORE_FILES = sources.map(([file]) => file).filter((file) => dirname(file) === "lambda/core");
+const inCore = (...folders) => [...CORE_FILES, ...folders.map((name) => `lambda/core/${name}/`)];
+
 test("each folder imports only what the architecture allows", () => {
   const allowed = {
+    "lambda/core/settings": CORE_FILES,
+    "lambda/core/async": ["lambda/core/errors.ts"],
+    "lambda/core/network": inCore("settings", "async"),
+    "lambda/core/aws": inCore("async", "network"),
+    "lambda/core/identity": inCore("async", "aws"),
+    "lambda/core/mtls": inCore("async", "network", "identity"),
+    "lambda/core/signing": inCore("aws"),
     "lambda/core": [],
     "lambda/broker/oauth": ["lambda/core", "lambda/broker/shared"],
     "lambda/broker/cache": ["lambda/core", "lambda/broker/shared"],
@@ -129,9 +139,7 @@ test("each folder imports only what the architecture allows", () => {
       "infra/emulator",
     ],
     // No signing or conversion code is shared, so a mistake in the broker cannot cancel itself out.
-    "infra/emulator": ["environments", "allow-list", "proxy-contract", "settings", "untrusted-input"].map(
-      (name) => `lambda/core/${name}.ts`,
-    ),
+    "infra/emulator": ["lambda/core/environments.ts", "lambda/core/untrusted-input.ts", "lambda/core/settings"],
   };
   const breaches = sources.flatMap(([file, { imports }]) => {
     const folder = Object.keys(allowed).find((prefix) => file.startsWith(prefix));

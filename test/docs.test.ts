@@ -2,11 +2,11 @@ import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { createProgram } from "../infra/cli/program.js";
-import { OWN_ROUTES } from "../lambda/core/allow-list.js";
 import { D1BrokerError, ERROR_CODES } from "../lambda/core/errors.js";
-import { loginVariableNames } from "../lambda/core/login-settings.js";
 import { METRIC_UNITS } from "../lambda/core/metric-names.js";
-import { cardVariableNames, clientVariableNames } from "../lambda/core/settings.js";
+import { OWN_ROUTES } from "../lambda/core/settings/allow-list.js";
+import { loginVariableNames } from "../lambda/core/settings/login.js";
+import { cardVariableNames, clientVariableNames } from "../lambda/core/settings/variables.js";
 import { codeBlocks, PAGES, readPage } from "./support/docs.js";
 
 const missing = (page, names) => {
@@ -44,7 +44,7 @@ test("the reference names every prop, option, setting, route, metric and flag", 
   const names = [
     ...withProps.flatMap(fields),
     ...matches(appSource, /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g),
-    ...matches(readPage("lambda/core/settings.ts"), /variables\.(D1_\w+)/g),
+    ...matches(readPage("lambda/core/settings/broker.ts"), /variables\.(D1_\w+)/g),
     ...[clientVariableNames, cardVariableNames, loginVariableNames].flatMap((namesOf) => Object.values(namesOf())),
     ...Object.keys(OWN_ROUTES).map((route) => `POST /_proxy/${route}`),
     ...Object.keys(METRIC_UNITS),

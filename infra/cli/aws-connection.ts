@@ -3,7 +3,7 @@ import https from "node:https";
 import { getProfileName, parseKnownFiles } from "@smithy/core/config";
 import { resolveEndpoint } from "../../lambda/core/network/endpoint.js";
 import { withHttpsProxy } from "../../lambda/core/network/proxy-agent.js";
-import { invalidSetting } from "../../lambda/core/settings.js";
+import { invalidSetting } from "../../lambda/core/settings/checks.js";
 import { errorName, printable } from "../../lambda/core/untrusted-input.js";
 import { promptHidden } from "./terminal-input.js";
 

@@ -5,13 +5,9 @@ import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js"
 import { type AwsService, classifyAwsFailure } from "../../lambda/core/aws/failure.js";
 import { regionOf } from "../../lambda/core/aws/sdk-options.js";
 import { amend, asBrokerError, D1BrokerError } from "../../lambda/core/errors.js";
-import {
-  type BrokerSettings,
-  checkFunctionName,
-  invalidSetting,
-  parseBrokerSettings,
-  type Variables,
-} from "../../lambda/core/settings.js";
+import { type BrokerSettings, parseBrokerSettings } from "../../lambda/core/settings/broker.js";
+import { checkFunctionName, invalidSetting } from "../../lambda/core/settings/checks.js";
+import type { Variables } from "../../lambda/core/settings/variables.js";
 import { connectionOptions } from "./aws-connection.js";
 
 export interface AccountOptions {

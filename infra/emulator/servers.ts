@@ -3,7 +3,7 @@ import http from "node:http";
 import https from "node:https";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { invalidSetting } from "../../lambda/core/settings.js";
+import { invalidSetting } from "../../lambda/core/settings/checks.js";
 import { errorName } from "../../lambda/core/untrusted-input.js";
 import { CertificateAuthority } from "./d1/certificate-authority.js";
 import { listen, type Responder, requestListener } from "./shared/loopback.js";

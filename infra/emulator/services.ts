@@ -1,5 +1,5 @@
 import { D1_ORIGINS } from "../../lambda/core/environments.js";
-import { checkWholeNumber, MAX_PORT } from "../../lambda/core/settings.js";
+import { checkWholeNumber, MAX_PORT } from "../../lambda/core/settings/checks.js";
 import { DynamoDb } from "./aws/dynamodb.js";
 import { awsResponder } from "./aws/endpoint.js";
 import { Kms } from "./aws/kms.js";

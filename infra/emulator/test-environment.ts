@@ -1,5 +1,5 @@
 // jsdom and happy-dom replace or hide globals that the AWS SDK and the libraries for cryptography rely on.
-import { invalidSetting } from "../../lambda/core/settings.js";
+import { invalidSetting } from "../../lambda/core/settings/checks.js";
 import { errorName, isRecord } from "../../lambda/core/untrusted-input.js";
 import type { EmulatorOptions } from "./emulator.js";
 

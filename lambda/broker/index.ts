@@ -4,7 +4,7 @@ import { systemClock as clock } from "../core/async/clock.js";
 import { sdkOptions } from "../core/aws/sdk-options.js";
 import { IdentitySource } from "../core/identity/identity-source.js";
 import { resolveEndpoint } from "../core/network/endpoint.js";
-import { type BrokerSettings, parseBrokerSettings } from "../core/settings.js";
+import { type BrokerSettings, parseBrokerSettings } from "../core/settings/broker.js";
 import { Broker } from "./broker.js";
 import { SharedCache } from "./cache/table/shared-cache.js";
 import { itemId } from "./cache/table/shared-item.js";

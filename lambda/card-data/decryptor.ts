@@ -1,5 +1,6 @@
 import { D1BrokerError } from "../core/errors.js";
-import { checkTimeout, type KeySetting } from "../core/settings.js";
+import { checkTimeout } from "../core/settings/checks.js";
+import type { KeySetting } from "../core/settings/keys.js";
 import { decryptJwe } from "./decrypt-jwe.js";
 import { kmsKeyAgreement } from "./key-agreement.js";
 import { type D1CardCipherOptions, decryptionKeysOf } from "./options.js";

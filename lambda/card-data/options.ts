@@ -1,15 +1,8 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import type { KMSClient } from "@aws-sdk/client-kms";
-import {
-  cardVariableNames,
-  checkLabel,
-  invalidSetting,
-  type KeySetting,
-  metricsService,
-  parseKeys,
-  settingsReader,
-  type Variables,
-} from "../core/settings.js";
+import { checkLabel, invalidSetting } from "../core/settings/checks.js";
+import { type KeySetting, parseKeys } from "../core/settings/keys.js";
+import { cardVariableNames, metricsService, settingsReader, type Variables } from "../core/settings/variables.js";
 import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 
 /** Options of a `D1CardCipher`. After `keys.connect(fn)` none is needed. */

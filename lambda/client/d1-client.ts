@@ -1,6 +1,6 @@
 import { bindMethods } from "../core/bind-methods.js";
 import { type D1Token, parseRequest } from "../core/protocol.js";
-import { checkTimeout } from "../core/settings.js";
+import { checkTimeout } from "../core/settings/checks.js";
 import { type D1RequestInit, methodOf, prepareRequest } from "./call/api-request.js";
 import { preloadResponse, toResponse } from "./call/api-response.js";
 import { ClientCore } from "./client-core.js";

@@ -2,23 +2,20 @@ import type { LambdaClient } from "@aws-sdk/client-lambda";
 import type { SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { D1_ORIGINS, type D1Environment } from "../core/environments.js";
 import { resolveEndpoint } from "../core/network/endpoint.js";
-import { IDLE_TIMEOUT_MS } from "../core/network/idle-timeout.js";
+import { checkIdleTimeoutMs, IDLE_TIMEOUT_MS } from "../core/network/idle-timeout.js";
 import {
   checkEnvironment,
   checkFlag,
   checkFunctionName,
-  checkIdleTimeoutMs,
   checkOrigin,
   checkSecretId,
   checkTimeout,
   checkWholeNumber,
-  clientVariableNames,
   invalidSetting,
   MAX_PORT,
   MAX_TIMEOUT_MS,
-  settingsReader,
-  type Variables,
-} from "../core/settings.js";
+} from "../core/settings/checks.js";
+import { clientVariableNames, settingsReader, type Variables } from "../core/settings/variables.js";
 import { type CallListener, callMetricsWriter, type D1CallReport } from "./call/call-report.js";
 
 /** Options of a `D1Client`. After `broker.connect(fn)` none is needed. */

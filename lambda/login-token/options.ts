@@ -1,21 +1,14 @@
 import type { KMSClient } from "@aws-sdk/client-kms";
+import { checkFlag, checkIssuerId, checkTimeout } from "../core/settings/checks.js";
+import { type KeySetting, parseKeys } from "../core/settings/keys.js";
 import {
   checkAudience,
   checkLifeSeconds,
   checkScope,
   LOGIN_LIFE_SECONDS,
   loginVariableNames,
-} from "../core/login-settings.js";
-import {
-  checkFlag,
-  checkIssuerId,
-  checkTimeout,
-  type KeySetting,
-  metricsService,
-  parseKeys,
-  settingsReader,
-  type Variables,
-} from "../core/settings.js";
+} from "../core/settings/login.js";
+import { metricsService, settingsReader, type Variables } from "../core/settings/variables.js";
 import { isRecord } from "../core/untrusted-input.js";
 
 /** Options of `D1LoginTokens`. After `login.connect(fn)` none is needed. */

@@ -1,5 +1,5 @@
 import querystring from "node:querystring";
-import type { RoutePattern } from "../core/allow-list.js";
+import type { RoutePattern } from "../core/settings/allow-list.js";
 import { bodyTexts } from "./body-text.js";
 import { HttpError } from "./failures.js";
 import type { ProxyRequest } from "./messages.js";

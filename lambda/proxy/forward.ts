@@ -2,7 +2,7 @@ import { type ApiRequest, checkHeaders, FORBIDDEN_METHOD } from "../client/call/
 import { readReply } from "../client/call/api-response.js";
 import { resolveUrl } from "../client/call/api-url.js";
 import type { ClientCore } from "../client/client-core.js";
-import type { HttpReply } from "../core/http/connection.js";
+import type { HttpReply } from "../core/mtls/connection.js";
 import { type D1Token, invalidRequest } from "../core/protocol.js";
 import { endToEnd } from "./headers.js";
 import type { ProxyRequest, ProxyResponse } from "./messages.js";

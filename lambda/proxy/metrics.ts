@@ -3,7 +3,8 @@
 import { brokerService, callMetricsWriter } from "../client/call/call-report.js";
 import { metricsWriter, operationCounter } from "../core/metric-lines.js";
 import { DECRYPTION_METRICS, MINT_METRICS } from "../core/metric-names.js";
-import { checkFlag, metricsService, type Variables } from "../core/settings.js";
+import { checkFlag } from "../core/settings/checks.js";
+import { metricsService, type Variables } from "../core/settings/variables.js";
 import type { LogEntry } from "./proxy-call.js";
 
 export type RequestCounter = (entry: LogEntry) => void;

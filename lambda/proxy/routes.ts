@@ -1,11 +1,11 @@
 import { isUtf8 } from "node:buffer";
 import querystring from "node:querystring";
 import { resolveUrl } from "../client/call/api-url.js";
-import { OWN_ROUTES, type RouteName } from "../core/allow-list.js";
 import { systemClock } from "../core/async/clock.js";
 import { withTimeout } from "../core/async/timeout.js";
 import type { D1ErrorStage } from "../core/errors.js";
 import { invalidRequest } from "../core/protocol.js";
+import { OWN_ROUTES, type RouteName } from "../core/settings/allow-list.js";
 import { isRecord, parseJson, tryParse } from "../core/untrusted-input.js";
 import type { LoginRequest } from "../login-token/index.js";
 import { assertAllowed, assertBodyAllowed, notAllowed, withoutRouting } from "./allowed.js";

@@ -2,11 +2,12 @@ import { createDecryptor } from "../card-data/decryptor.js";
 import { D1CardCipher } from "../card-data/index.js";
 import { decryptionKeysOf, encryptionKeyOf } from "../card-data/options.js";
 import { ClientCore } from "../client/client-core.js";
-import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES, type RouteName } from "../core/allow-list.js";
-import { loginVariableNames } from "../core/login-settings.js";
 import { isAwsViaProxy } from "../core/network/proxy-agent.js";
-import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../core/proxy-contract.js";
-import { invalidSetting, type Variables } from "../core/settings.js";
+import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES, type RouteName } from "../core/settings/allow-list.js";
+import { invalidSetting } from "../core/settings/checks.js";
+import { loginVariableNames } from "../core/settings/login.js";
+import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../core/settings/proxy.js";
+import type { Variables } from "../core/settings/variables.js";
 import { D1LoginTokens } from "../login-token/index.js";
 import { checkMetricsSettings } from "./metrics.js";
 

@@ -3,7 +3,7 @@ import { createServer } from "node:http";
 import { join, resolve } from "node:path";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { listen } from "../../infra/emulator/shared/loopback.js";
-import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../lambda/core/proxy-contract.js";
+import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../lambda/core/settings/proxy.js";
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
 import { startStack, temporaryFolder } from "../support/stack.js";

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { CompactEncrypt } from "jose";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
-import { parseAllowList } from "../../lambda/core/allow-list.js";
+import { parseAllowList } from "../../lambda/core/settings/allow-list.js";
 import { createHandler } from "../../lambda/proxy/function/handler.js";
 import { createRouter } from "../../lambda/proxy/routes.js";
 import { createServices } from "../../lambda/proxy/services.js";

@@ -1,6 +1,6 @@
 import querystring from "node:querystring";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { parseAllowList } from "../../lambda/core/allow-list.js";
+import { parseAllowList } from "../../lambda/core/settings/allow-list.js";
 import { assertAllowed, assertBodyAllowed } from "../../lambda/proxy/allowed.js";
 
 const FORM = "application/x-www-form-urlencoded";

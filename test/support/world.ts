@@ -7,7 +7,7 @@ import { Certificates } from "../../lambda/broker/oauth/certificates.js";
 import { kmsSigner } from "../../lambda/broker/oauth/kms-signer.js";
 import { D1BrokerError, readError } from "../../lambda/core/errors.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
-import { parseBrokerSettings } from "../../lambda/core/settings.js";
+import { parseBrokerSettings } from "../../lambda/core/settings/broker.js";
 import { VirtualClock } from "./virtual-clock.js";
 
 export const SETTINGS = {

@@ -4,12 +4,8 @@ import { Key } from "aws-cdk-lib/aws-kms";
 import { LogGroup, RetentionDays } from "aws-cdk-lib/aws-logs";
 import { Topic } from "aws-cdk-lib/aws-sns";
 import { Construct } from "constructs";
-import {
-  checkEnvironment,
-  checkKeyArn,
-  checkRenewBeforeSeconds,
-  checkRequestEncoding,
-} from "../../../lambda/core/settings.js";
+import { checkRenewBeforeSeconds, checkRequestEncoding } from "../../../lambda/core/settings/broker.js";
+import { checkEnvironment, checkKeyArn } from "../../../lambda/core/settings/checks.js";
 import { D1TokenBroker } from "../broker/d1-token-broker.js";
 import { createBuiltFunction } from "../shared/built-function.js";
 import { createFunctionRole } from "../shared/function-role.js";

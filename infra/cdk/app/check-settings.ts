@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Stack } from "aws-cdk-lib";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { warn } from "../shared/synth-checks.js";
 import { type Context, type ContextFile, mergeContext } from "./context-files.js";

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { readJsonObject } from "./json-file.js";
 import { findRepeatedNames, type RepeatedName, refuseRepeated } from "./repeated-names.js";

@@ -2,7 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
 import { describeSyntaxError, lineAt } from "../../../lambda/core/json-syntax.js";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 
 export function readBytes(path: string): Buffer {

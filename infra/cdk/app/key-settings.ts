@@ -1,8 +1,8 @@
 import { Duration, type Stack } from "aws-cdk-lib";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
-import { checkLifeSeconds } from "../../../lambda/core/login-settings.js";
-import { invalidSetting, matching } from "../../../lambda/core/settings.js";
+import { invalidSetting, matching } from "../../../lambda/core/settings/checks.js";
+import { checkLifeSeconds } from "../../../lambda/core/settings/login.js";
 import { printable } from "../../../lambda/core/untrusted-input.js";
 import { D1CardKeys } from "../card-keys/d1-card-keys.js";
 import { D1LoginKeys } from "../login-keys/d1-login-keys.js";

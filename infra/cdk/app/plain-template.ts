@@ -16,7 +16,7 @@ import {
 } from "aws-cdk-lib";
 import { CfnRole } from "aws-cdk-lib/aws-iam";
 import { zipSync } from "fflate";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { listFiles } from "../shared/built-folder.js";
 import { warn } from "../shared/synth-checks.js";
 import { createAppStack } from "./app-stack.js";

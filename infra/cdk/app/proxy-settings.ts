@@ -1,7 +1,7 @@
 import { Duration, type Stack } from "aws-cdk-lib";
-import { parseAllowList, type RouteName } from "../../../lambda/core/allow-list.js";
 import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
-import { checkWholeNumber } from "../../../lambda/core/settings.js";
+import { parseAllowList, type RouteName } from "../../../lambda/core/settings/allow-list.js";
+import { checkWholeNumber } from "../../../lambda/core/settings/checks.js";
 import { D1ProxyFunction, type D1ProxyFunctionProps } from "../proxy/d1-proxy-function.js";
 import { addCallerOutputs } from "./caller-outputs.js";
 import type { Settings } from "./settings.js";

@@ -1,5 +1,5 @@
 import { Aws, CfnRule, Fn, type Stack } from "aws-cdk-lib";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import type { Settings } from "./settings.js";
 
 const REGIONAL_ARNS = ["alarmTopicArn", "storageKeyArn"];

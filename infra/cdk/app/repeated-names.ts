@@ -1,5 +1,5 @@
 import { lineAt } from "../../../lambda/core/json-syntax.js";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 
 /** A name that stands twice in one JSON object, of which `JSON.parse` keeps only the last. */
 export interface RepeatedName {

@@ -1,5 +1,5 @@
 import type { App } from "aws-cdk-lib";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord, parseJson, quoted } from "../../../lambda/core/untrusted-input.js";
 import type { ContextFile } from "./context-files.js";
 import { findNearMisses } from "./near-misses.js";

@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { errorName, printable, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { readContextFiles } from "./context-files.js";
 import { MAX_INLINE_BYTES, plainTemplate } from "./plain-template.js";

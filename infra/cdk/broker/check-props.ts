@@ -2,15 +2,14 @@ import { Token } from "aws-cdk-lib";
 import { KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
+import { checkRenewBeforeSeconds, checkRequestEncoding } from "../../../lambda/core/settings/broker.js";
 import {
   checkEnvironment,
   checkIssuerId,
   checkLabel,
   checkOrigin,
-  checkRenewBeforeSeconds,
-  checkRequestEncoding,
   invalidSetting,
-} from "../../../lambda/core/settings.js";
+} from "../../../lambda/core/settings/checks.js";
 import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
 import { checkIfResolved, checkIntegerRange, checkSameRegion, isUnresolved, warn } from "../shared/synth-checks.js";
 import type { D1TokenBrokerProps } from "./props.js";

@@ -3,7 +3,7 @@ import { AccountPrincipal, Grant, type IGrantable, PolicyStatement } from "aws-c
 import type { IKey } from "aws-cdk-lib/aws-kms";
 import { CfnSecret, type ISecret } from "aws-cdk-lib/aws-secretsmanager";
 import type { Construct } from "constructs";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { aliasNameOf, isOwnedKey, resolveAlias, viaService } from "../shared/kms-key.js";
 import { isCrossEnv, knownToDiffer, warn } from "../shared/synth-checks.js";
 

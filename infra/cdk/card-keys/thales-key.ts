@@ -5,7 +5,7 @@ import {
   parseTypedJson,
   unescapeText,
 } from "../../../lambda/core/identity/formats/index.js";
-import { checkLabel, invalidSetting } from "../../../lambda/core/settings.js";
+import { checkLabel, invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord, parseJson, tryParse } from "../../../lambda/core/untrusted-input.js";
 import { checkIfResolved, isUnresolved } from "../shared/synth-checks.js";
 

@@ -4,14 +4,14 @@ import { AccountPrincipal, AccountRootPrincipal, Grant, type IGrantable, PolicyS
 import { type CfnKey, type IKey, KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { ITopic } from "aws-cdk-lib/aws-sns";
 import { Construct } from "constructs";
+import { MINT_METRICS } from "../../../lambda/core/metric-names.js";
+import { checkIssuerId } from "../../../lambda/core/settings/checks.js";
 import {
   checkAudience,
   checkLifeSeconds,
   checkScope,
   loginVariableNames,
-} from "../../../lambda/core/login-settings.js";
-import { MINT_METRICS } from "../../../lambda/core/metric-names.js";
-import { checkIssuerId } from "../../../lambda/core/settings.js";
+} from "../../../lambda/core/settings/login.js";
 import { warnOfLostMetrics } from "../shared/caller-metrics.js";
 import { assertNotBroker, type D1Caller, granteeScope, resolveCaller } from "../shared/connections.js";
 import { denyOthers } from "../shared/deny-others.js";

@@ -1,7 +1,7 @@
 import { Stack } from "aws-cdk-lib";
 import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
 import type { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
-import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES } from "../../../lambda/core/allow-list.js";
+import { parseAllowList, ROUTE_CONNECTIONS, ROUTE_VARIABLES } from "../../../lambda/core/settings/allow-list.js";
 import { warn } from "../shared/synth-checks.js";
 
 /** Lambda's limit on the names and values of all variables. */

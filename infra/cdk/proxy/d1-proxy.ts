@@ -2,8 +2,9 @@
 import { type aws_ecr_assets as assets, Duration, aws_ecs as ecs, Stack, Tokenization, Validations } from "aws-cdk-lib";
 import { type ISecret, Secret } from "aws-cdk-lib/aws-secretsmanager";
 import { Construct } from "constructs";
-import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/proxy-contract.js";
-import { invalidSetting, MAX_PORT, variableSuffix } from "../../../lambda/core/settings.js";
+import { invalidSetting, MAX_PORT } from "../../../lambda/core/settings/checks.js";
+import { DEFAULT_PROXY_PORT, MAX_PROXY_CALL_MS } from "../../../lambda/core/settings/proxy.js";
+import { variableSuffix } from "../../../lambda/core/settings/variables.js";
 import { proxyPorts, reserveVariable, SECOND_PROXY_FIX } from "../shared/connections.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";

@@ -1,5 +1,6 @@
 import { type Duration, Token, Tokenization } from "aws-cdk-lib";
-import { checkIdleTimeoutMs, clientVariableNames } from "../../../lambda/core/settings.js";
+import { checkIdleTimeoutMs } from "../../../lambda/core/network/idle-timeout.js";
+import { clientVariableNames } from "../../../lambda/core/settings/variables.js";
 
 /** The variable for a proxy's `idleTimeout`, if that is set. The proxy checks a token's value at start-up. */
 export function idleTimeoutVariable(idleTimeout: Duration | undefined): Record<string, string> {

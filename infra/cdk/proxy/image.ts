@@ -1,5 +1,5 @@
 import { aws_ecr_assets as assets, aws_ecs as ecs, Stack, Token } from "aws-cdk-lib";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { quoted } from "../../../lambda/core/untrusted-input.js";
 import { builtFolder } from "../shared/built-folder.js";
 

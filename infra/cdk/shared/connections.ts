@@ -2,7 +2,7 @@ import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
 import type { IGrantable } from "aws-cdk-lib/aws-iam";
 import type { Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { Construct, type IConstruct } from "constructs";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
 
 /** What `connect` takes: a function, an ECS container, a `D1Proxy` or a `D1ProxyFunction`. */

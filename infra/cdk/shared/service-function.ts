@@ -3,7 +3,7 @@ import type { ISecurityGroup, IVpc, SubnetSelection } from "aws-cdk-lib/aws-ec2"
 import type { IRole } from "aws-cdk-lib/aws-iam";
 import type { CfnFunction, FunctionOptions, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { createBuiltFunction } from "./built-function.js";
 import { finalProperty, withoutUndefined } from "./final-props.js";
 import { createNetworkPolicy } from "./function-role.js";

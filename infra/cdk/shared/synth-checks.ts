@@ -1,6 +1,6 @@
 import { Annotations, type Environment, Stack, Token } from "aws-cdk-lib";
 import type { Construct } from "constructs";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 
 /** Whether two accounts, or two regions, are known at synthesis to differ. */
 export function knownToDiffer(a: string | undefined, b: string | undefined): boolean {

@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { STAGE } from "../../../lambda/core/identity/stages.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
-import { checkLabel } from "../../../lambda/core/settings.js";
+import { checkLabel } from "../../../lambda/core/settings/checks.js";
 import { isRecord, parseJson } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import { isInQuotes, refuseWindowsPath } from "../pasted-input.js";

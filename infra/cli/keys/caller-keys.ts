@@ -2,14 +2,9 @@
 import { type Command, Option } from "commander";
 import { asBrokerError } from "../../../lambda/core/errors.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
-import {
-  checkKeyArn,
-  checkLabel,
-  type KeySetting,
-  matching,
-  parseKeys,
-  type Variables,
-} from "../../../lambda/core/settings.js";
+import { checkKeyArn, checkLabel, matching } from "../../../lambda/core/settings/checks.js";
+import { type KeySetting, parseKeys } from "../../../lambda/core/settings/keys.js";
+import type { Variables } from "../../../lambda/core/settings/variables.js";
 import { awsCommand, outOption, run } from "../commands.js";
 import { type Account, type AccountOptions, openAccount, readVariables } from "../deployment.js";
 import type { OutputOptions, Report } from "../report.js";

@@ -3,7 +3,8 @@ import { isDeepStrictEqual } from "node:util";
 import type { Command } from "commander";
 import { D1CardCipher } from "../../../lambda/card-data/index.js";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
-import { cardVariableNames, type KeySetting } from "../../../lambda/core/settings.js";
+import type { KeySetting } from "../../../lambda/core/settings/keys.js";
+import { cardVariableNames } from "../../../lambda/core/settings/variables.js";
 import { run } from "../commands.js";
 import type { Account } from "../deployment.js";
 import {

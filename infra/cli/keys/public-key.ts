@@ -2,7 +2,7 @@ import { createPublicKey, type KeyObject } from "node:crypto";
 import { GetPublicKeyCommand } from "@aws-sdk/client-kms";
 import { D1BrokerError } from "../../../lambda/core/errors.js";
 import { invalidRequest } from "../../../lambda/core/protocol.js";
-import type { KeySetting } from "../../../lambda/core/settings.js";
+import type { KeySetting } from "../../../lambda/core/settings/keys.js";
 import { tryParse } from "../../../lambda/core/untrusted-input.js";
 import { type Account, awsFailure, type Deployment, readSettings } from "../deployment.js";
 import { pemLines, type Report } from "../report.js";

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { checkIssuerId, checkWholeNumber, MAX_PORT } from "../../../lambda/core/settings.js";
+import { checkIssuerId, checkWholeNumber, MAX_PORT } from "../../../lambda/core/settings/checks.js";
 import { startEmulator } from "../../emulator/index.js";
 import { type OutputOptions, printReport } from "../report.js";
 

@@ -1,5 +1,5 @@
 import { invalidRequest } from "../../../lambda/core/protocol.js";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { errorName, isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { THALES_PATH } from "../../emulator/d1/onboarding.js";
 

@@ -1,5 +1,5 @@
 import { decodeText } from "../../../lambda/core/identity/formats/index.js";
-import { invalidSetting } from "../../../lambda/core/settings.js";
+import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { KEY_USES, type KeyUse } from "../../emulator/d1/key-registry.js";
 import { registerTask } from "../../emulator/d1/onboarding.js";
 import { unquoteLines } from "../pasted-input.js";

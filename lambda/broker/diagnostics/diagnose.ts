@@ -5,7 +5,7 @@ import { type Identity, summarise } from "../../core/identity/identity.js";
 import type { SecretValue } from "../../core/identity/identity-source.js";
 import { CERTIFICATE_WARNING_DAYS } from "../../core/metric-names.js";
 import { type Check, failedCheck } from "../../core/protocol.js";
-import type { KeySetting } from "../../core/settings.js";
+import type { KeySetting } from "../../core/settings/keys.js";
 import { signAssertion } from "../oauth/assertion.js";
 import { type Exchange, sendAssertion } from "../oauth/exchange.js";
 import type { BrokerParts } from "../oauth/parts.js";

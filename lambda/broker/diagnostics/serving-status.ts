@@ -1,7 +1,7 @@
 import { asBrokerError, D1BrokerError } from "../../core/errors.js";
 import { isUsable } from "../../core/freshness.js";
-import { rejectionInError } from "../../core/http/certificate-rejection.js";
 import { subjectOf } from "../../core/identity/identity.js";
+import { rejectionInError } from "../../core/mtls/certificate-rejection.js";
 import type { Check, Serving } from "../../core/protocol.js";
 import type { TokenCache } from "../cache/token-cache.js";
 import type { BrokerParts } from "../oauth/parts.js";

@@ -1,5 +1,5 @@
 import { withTimeout } from "../../core/async/timeout.js";
-import type { KeySetting } from "../../core/settings.js";
+import type { KeySetting } from "../../core/settings/keys.js";
 import { signJwt } from "../../core/signing/jwt.js";
 import { type Call, signTimeoutMs } from "../shared/call.js";
 import type { BrokerParts } from "./parts.js";

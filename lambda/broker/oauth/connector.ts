@@ -1,8 +1,8 @@
 import Client from "undici/lib/dispatcher/client.js";
 import type { Clock } from "../../core/async/clock.js";
 import { hedge } from "../../core/async/hedge.js";
-import { Connection, HANDSHAKE_HEDGE_DELAY_MS } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
+import { Connection, HANDSHAKE_HEDGE_DELAY_MS } from "../../core/mtls/connection.js";
 import { connectingTo, type Endpoint } from "../../core/network/endpoint.js";
 import type { Call } from "../shared/call.js";
 

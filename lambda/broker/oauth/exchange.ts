@@ -1,8 +1,8 @@
 import { withTimeout } from "../../core/async/timeout.js";
 import { JWT_BEARER_GRANT, TOKEN_PATH } from "../../core/environments.js";
-import type { HttpReply, HttpRequest } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
-import type { BrokerSettings } from "../../core/settings.js";
+import type { HttpReply, HttpRequest } from "../../core/mtls/connection.js";
+import type { BrokerSettings } from "../../core/settings/broker.js";
 import { attemptTimeoutMs, type Call } from "../shared/call.js";
 import type { BrokerParts } from "./parts.js";
 

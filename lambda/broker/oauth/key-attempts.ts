@@ -2,7 +2,7 @@ import { fingerprint } from "../../core/access-token.js";
 import { retry } from "../../core/async/hedge.js";
 import { amend, asBrokerError, type D1BrokerError } from "../../core/errors.js";
 import type { Identity } from "../../core/identity/identity.js";
-import type { KeySetting } from "../../core/settings.js";
+import type { KeySetting } from "../../core/settings/keys.js";
 import { type CachedToken, expiresAt } from "../shared/cached-token.js";
 import type { Call } from "../shared/call.js";
 import { signAssertion } from "./assertion.js";

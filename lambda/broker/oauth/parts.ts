@@ -1,5 +1,5 @@
 import type { Clock } from "../../core/async/clock.js";
-import type { BrokerSettings } from "../../core/settings.js";
+import type { BrokerSettings } from "../../core/settings/broker.js";
 import type { Telemetry } from "../shared/telemetry.js";
 import type { Certificates } from "./certificates.js";
 import type { Connector } from "./connector.js";

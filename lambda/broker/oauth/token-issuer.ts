@@ -1,6 +1,6 @@
 import { asBrokerError, type D1BrokerError } from "../../core/errors.js";
-import { rejectionInError } from "../../core/http/certificate-rejection.js";
 import { type Identity, summarise } from "../../core/identity/identity.js";
+import { rejectionInError } from "../../core/mtls/certificate-rejection.js";
 import type { CachedToken } from "../shared/cached-token.js";
 import type { Call } from "../shared/call.js";
 import type { ChosenIdentity } from "./certificates.js";

@@ -1,8 +1,8 @@
 import { isAccessToken, tokenSha256 } from "../../core/access-token.js";
 import { D1BrokerError } from "../../core/errors.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import { rejectionInReply } from "../../core/http/certificate-rejection.js";
 import { describeCertificate } from "../../core/identity/identity.js";
+import { rejectionInReply } from "../../core/mtls/certificate-rejection.js";
 import { isRecord, parseJson, printable } from "../../core/untrusted-input.js";
 import { type CachedToken, MAX_LIFETIME_MS } from "../shared/cached-token.js";
 import type { Exchange } from "./exchange.js";

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { Readable } from "node:stream";
 import { CORRELATION_ID_PATTERN, USER_ID_PATTERN } from "../../core/environments.js";
 import { invalidRequest } from "../../core/protocol.js";
-import { MAX_TIMEOUT_MS } from "../../core/settings.js";
+import { MAX_TIMEOUT_MS } from "../../core/settings/checks.js";
 import { errorName, isRecord } from "../../core/untrusted-input.js";
 import { resolveUrl } from "./api-url.js";
 

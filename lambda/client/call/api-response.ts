@@ -1,5 +1,5 @@
 import { D1BrokerError } from "../../core/errors.js";
-import type { HttpReply } from "../../core/http/connection.js";
+import type { HttpReply } from "../../core/mtls/connection.js";
 import type { ApiRequest } from "./api-request.js";
 
 /** Replies are read whole, so that no socket is left mid-reply when Lambda freezes the process. */

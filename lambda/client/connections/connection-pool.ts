@@ -5,14 +5,14 @@ import type { Semaphore } from "../../core/async/semaphore.js";
 import { SingleFlight } from "../../core/async/single-flight.js";
 import { deferLoad } from "../../core/aws/deferred-load.js";
 import { asBrokerError, D1BrokerError } from "../../core/errors.js";
-import { rejectionInError, rejectionInReply } from "../../core/http/certificate-rejection.js";
+import type { Identity } from "../../core/identity/identity.js";
+import { rejectionInError, rejectionInReply } from "../../core/mtls/certificate-rejection.js";
 import {
   type Connection,
   HANDSHAKE_HEDGE_DELAY_MS,
   type HttpReply,
   type HttpRequest,
-} from "../../core/http/connection.js";
-import type { Identity } from "../../core/identity/identity.js";
+} from "../../core/mtls/connection.js";
 import { connectingTo, type Endpoint } from "../../core/network/endpoint.js";
 import { IDLE_TIMEOUT_MS } from "../../core/network/idle-timeout.js";
 import { Dialer, loadUndici } from "./dialer.js";

@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
 import type { Clock } from "../../core/async/clock.js";
-import { Connection } from "../../core/http/connection.js";
-import { openTransport } from "../../core/http/open-socket.js";
 import type { Identity } from "../../core/identity/identity.js";
+import { Connection } from "../../core/mtls/connection.js";
+import { openTransport } from "../../core/mtls/open-socket.js";
 import type { Endpoint } from "../../core/network/endpoint.js";
 import { TlsSessions } from "./tls-sessions.js";
 

@@ -1,6 +1,6 @@
 import { type Clock, isWithin } from "../../core/async/clock.js";
-import type { Connection, HttpReply } from "../../core/http/connection.js";
 import type { Identity } from "../../core/identity/identity.js";
+import type { Connection, HttpReply } from "../../core/mtls/connection.js";
 
 /** The server starts to count before its reply arrives, and the next request needs time to reach it. */
 const HINT_MARGIN_MS = 1000;

@@ -1,6 +1,6 @@
 import { type Clock, isWithin } from "../../core/async/clock.js";
-import type { SocketOptions } from "../../core/http/open-socket.js";
 import type { Identity } from "../../core/identity/identity.js";
+import type { SocketOptions } from "../../core/mtls/open-socket.js";
 
 /** A resumed handshake checks neither side's certificate, so a session ends this long after the full one that did. */
 const SESSION_LIFETIME_MS = 300_000;

@@ -1,7 +1,7 @@
 import { isWithin } from "../../core/async/clock.js";
 import { STANDARD_LIFETIME_MS } from "../../core/freshness.js";
-import type { RejectionConfidence } from "../../core/http/certificate-rejection.js";
 import { type Identity, isCurrent } from "../../core/identity/identity.js";
+import type { RejectionConfidence } from "../../core/mtls/certificate-rejection.js";
 import { type D1Token, FORCED_EXCHANGE_INTERVAL_MS } from "../../core/protocol.js";
 
 /**

@@ -1,4 +1,5 @@
-import { invalidSetting, type Variables } from "../settings.js";
+import { invalidSetting } from "../settings/checks.js";
+import type { Variables } from "../settings/variables.js";
 
 /** A service's origin, and the HTTP proxy to reach it through, if any. */
 export interface Endpoint {

@@ -1,6 +1,7 @@
 import type { Agent } from "node:https";
 import type { TLSSocket } from "node:tls";
-import { checkFlag, type Variables } from "../settings.js";
+import { checkFlag } from "../settings/checks.js";
+import type { Variables } from "../settings/variables.js";
 import { resolveEndpoint } from "./endpoint.js";
 
 const TUNNEL_TIMEOUT_MS = 5000;

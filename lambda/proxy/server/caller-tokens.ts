@@ -1,7 +1,7 @@
 import { timingSafeEqual } from "node:crypto";
 import type { Clock } from "../../core/async/clock.js";
 import { asBrokerError } from "../../core/errors.js";
-import type { Variables } from "../../core/settings.js";
+import type { Variables } from "../../core/settings/variables.js";
 import { HttpError } from "../failures.js";
 import { MAX_TOKEN_LENGTH, readToken } from "./settings.js";
 

@@ -1,12 +1,13 @@
 import { once } from "node:events";
 import { get, type IncomingMessage } from "node:http";
 import type { ClientCore } from "../../client/client-core.js";
-import { ROUTE_VARIABLES } from "../../core/allow-list.js";
 import { systemClock } from "../../core/async/clock.js";
 import { withTimeout } from "../../core/async/timeout.js";
 import { asBrokerError } from "../../core/errors.js";
-import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../../core/proxy-contract.js";
-import { invalidSetting, type Variables } from "../../core/settings.js";
+import { ROUTE_VARIABLES } from "../../core/settings/allow-list.js";
+import { invalidSetting } from "../../core/settings/checks.js";
+import { DEFAULT_PROXY_CALL_MS, MAX_PROXY_CALL_MS } from "../../core/settings/proxy.js";
+import type { Variables } from "../../core/settings/variables.js";
 import { errorName } from "../../core/untrusted-input.js";
 import { requestCounter } from "../metrics.js";
 import { createRouter, HEALTH_PATH } from "../routes.js";

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
-import { DEFAULT_PROXY_PORT } from "../../core/proxy-contract.js";
-import { checkWholeNumber, invalidSetting, MAX_PORT, type Variables } from "../../core/settings.js";
+import { checkWholeNumber, invalidSetting, MAX_PORT } from "../../core/settings/checks.js";
+import { DEFAULT_PROXY_PORT } from "../../core/settings/proxy.js";
+import type { Variables } from "../../core/settings/variables.js";
 import { errorName } from "../../core/untrusted-input.js";
 
 export const HOST = "127.0.0.1";

@@ -1,6 +1,6 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { connectionFailure } from "../../../lambda/core/http/connection-failure.js";
+import { connectionFailure } from "../../../lambda/core/mtls/connection-failure.js";
 import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { slowBy, startFront } from "../../support/network.js";
 import { failure, startStack, times } from "../../support/stack.js";

@@ -4,7 +4,7 @@ import { connect, createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { listen } from "../../../infra/emulator/shared/loopback.js";
-import { connectionFailure } from "../../../lambda/core/http/connection-failure.js";
+import { connectionFailure } from "../../../lambda/core/mtls/connection-failure.js";
 import { startProxy } from "../../support/proxy.js";
 import { failure, startStack, times } from "../../support/stack.js";
 

@@ -1,7 +1,7 @@
 import { isAccessToken, tokenSha256 } from "../../../core/access-token.js";
 import { readError } from "../../../core/errors.js";
 import { isVersionId } from "../../../core/protocol.js";
-import type { BrokerSettings } from "../../../core/settings.js";
+import type { BrokerSettings } from "../../../core/settings/broker.js";
 import { isRecord, parseJson } from "../../../core/untrusted-input.js";
 import { type CachedToken, MAX_LIFETIME_MS } from "../../shared/cached-token.js";
 import type { RememberedFailure, RenewalState } from "../renewal-state.js";

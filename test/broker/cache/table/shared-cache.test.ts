@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { decodeItem, encodeItem, itemId } from "../../../../lambda/broker/cache/table/shared-item.js";
 import { tokenSha256 } from "../../../../lambda/core/access-token.js";
-import { parseBrokerSettings } from "../../../../lambda/core/settings.js";
+import { parseBrokerSettings } from "../../../../lambda/core/settings/broker.js";
 import { MINUTE, times } from "../../../support/stack.js";
 import { awsError, createWorld, SETTINGS } from "../../../support/world.js";
 

@@ -1,5 +1,6 @@
 // The settings of login tokens, which the construct writes and `D1LoginTokens` reads.
-import { checkWholeNumber, matching, variableSuffix } from "./settings.js";
+import { checkWholeNumber, matching } from "./checks.js";
+import { variableSuffix } from "./variables.js";
 
 export const LOGIN_LIFE_SECONDS = { default: 180, max: 900 } as const;
 

@@ -1,6 +1,7 @@
 // The proxy's list of allowed routes, which the constructs check at synthesis and the proxy at start-up.
-import { invalidSetting, parseList } from "./settings.js";
-import { quoted } from "./untrusted-input.js";
+
+import { quoted } from "../untrusted-input.js";
+import { invalidSetting, parseList } from "./checks.js";
 
 /** The proxy's own routes under /_proxy/, and the variable that each needs. */
 export const OWN_ROUTES = {
