@@ -82,7 +82,9 @@ export async function call(
     .fetch(path, { method: method.trim().toUpperCase(), headers, body })
     .finally(() => client.close());
 
-  const [{ status }, text, correlationId] = [response, await response.text(), headers["x-correlation-id"]];
+  const { status } = response;
+  const text = await response.text();
+  const correlationId = headers["x-correlation-id"];
   return {
     json: { status, correlationId, headers: Object.fromEntries(response.headers), body: parseJson(text) ?? text },
     lines: text ? text.trimEnd().split(/\r?\n/) : [],

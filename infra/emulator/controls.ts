@@ -30,7 +30,8 @@ export function controlsOf(services: Services): Emulator {
     useFipsEndpoint: false,
     useDualstackEndpoint: false,
   } as const;
-  const [lambda, secretsManager] = [new LambdaClient(connection), new SecretsManagerClient(connection)];
+  const lambda = new LambdaClient(connection);
+  const secretsManager = new SecretsManagerClient(connection);
   const kms = new KMSClient(connection);
   const d1Env = d1Variables(services);
 

@@ -48,7 +48,8 @@ export class Broker {
       (value) => value.VersionId,
       () => undefined,
     );
-    const [last, nowMs] = [this.#diagnosis, clock.now()];
+    const last = this.#diagnosis;
+    const nowMs = clock.now();
     const retryAfterSeconds = last && secondsLeft(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS);
     if (retryAfterSeconds && last.versionId === versionId) return { ...(await last.reply), retryAfterSeconds };
 

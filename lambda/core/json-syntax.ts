@@ -13,7 +13,8 @@ function isJsonPrefix(text: string): boolean {
 
 /** `JSON.parse` gives no position for some errors, so this finds the first line at which it fails, by binary search. */
 function firstInvalidLine(lines: readonly string[]): number {
-  let [low, high] = [0, lines.length];
+  let low = 0;
+  let high = lines.length;
   while (low < high) {
     const middle = (low + high) >> 1;
     if (isJsonPrefix(`${lines.slice(0, middle + 1).join("\n")}\n`)) low = middle + 1;

@@ -25,7 +25,8 @@ const MISSPELT = /^(?:scope|cbp$)|binding/i;
 
 function narrowScope(wanted: unknown, configured: string): string {
   if (wanted == null) return configured;
-  const [allowed, asked] = [configured.split(" "), typeof wanted === "string" ? wanted.split(" ") : [""]];
+  const allowed = configured.split(" ");
+  const asked = typeof wanted === "string" ? wanted.split(" ") : [""];
   if (asked.every((one) => allowed.includes(one))) return allowed.filter((one) => asked.includes(one)).join(" ");
   throw invalidRequest(
     "scope is not a part of the configured scope.",

@@ -46,7 +46,8 @@ export class ProxyCall {
     const outcome = response
       ? { status: response.status, d1Status: response.d1Status, ...this.#failure }
       : ({ code: "ABORTED" } as const);
-    const [durationMs, { sends }] = [Math.round(this.elapsedMs), this.progress];
+    const durationMs = Math.round(this.elapsedMs);
+    const { sends } = this.progress;
     return { route: this.route, method, ...outcome, durationMs, sends, correlationId: this.#correlationId };
   }
 }

@@ -37,7 +37,8 @@ function normalize(name: string): string {
 function resembles(given: string, wanted: string): boolean {
   const shorter = Math.min(given.length, wanted.length);
   if (shorter < MIN_FUZZY_LENGTH) return given === wanted;
-  let [start, end] = [0, 0];
+  let start = 0;
+  let end = 0;
   while (start < shorter && given[start] === wanted[start]) start++;
   while (start + end < shorter && given.at(-1 - end) === wanted.at(-1 - end)) end++;
   return start === given.length || Math.max(given.length, wanted.length) - start - end <= MAX_TYPO_LENGTH;

@@ -37,7 +37,8 @@ class ParameterSynthesizer extends StackSynthesizer {
     // The broker is always the stack's first function.
     const zipName = `${this.assets.length ? "d1-proxy-function" : "d1-token-broker"}-${sourceHash.slice(0, 16)}.zip`;
     this.assets.push({ folder: fileName, zipName });
-    const [bucketName, objectKey] = [Fn.ref(BUCKET), zipName];
+    const bucketName = Fn.ref(BUCKET);
+    const objectKey = zipName;
     const s3ObjectUrl = `s3://${bucketName}/${objectKey}`;
     return { bucketName, objectKey, s3ObjectUrl, httpUrl: s3ObjectUrl };
   }

@@ -14,7 +14,9 @@ const RTF_CHARACTERS = new Map([
 /** The text of an RTF document. Any other text is given back as it is. */
 export function stripRtf(rtf: string): string {
   if (!rtf.trimStart().startsWith("{\\rtf")) return rtf;
-  let [text, depth, hiddenFrom] = ["", 0, Number.POSITIVE_INFINITY];
+  let text = "";
+  let depth = 0;
+  let hiddenFrom = Number.POSITIVE_INFINITY;
   for (const [token, unit, hex, word, symbol] of rtf.matchAll(RTF_TOKEN)) {
     const control = word ?? symbol;
     if (token === "{") depth++;

@@ -50,7 +50,8 @@ async function describe(role: string, version: StoredVersion) {
       leaf: identity.leaf,
     };
   } catch (error) {
-    const [leaf, { reason }] = [leafOf(version), asBrokerError(error, "secret")];
+    const leaf = leafOf(version);
+    const { reason } = asBrokerError(error, "secret");
     return {
       json: { ...common, ...(leaf && { ...summarise(leaf, Date.now()), ...identifiersOf(leaf) }), problem: reason },
       text: `Unusable: ${reason}`,

@@ -17,7 +17,8 @@ function expectThat(condition: boolean, expectation: string): asserts condition 
 
 /** Registers a card and decrypts its credentials, as a caller would. It returns only the last four digits. */
 async function demoCardData(emulator: Emulator) {
-  const [d1, cipher] = [new D1Client(emulator.clientOptions), new D1CardCipher(emulator.cipherOptions)];
+  const d1 = new D1Client(emulator.clientOptions);
+  const cipher = new D1CardCipher(emulator.cipherOptions);
   const card = { pan: "5555555555554444", exp: "0931" };
   const path = d1Path`/banking/v2/issuers/${emulator.issuerId}/cards/${"card-2"}`;
   const startMs = performance.now();

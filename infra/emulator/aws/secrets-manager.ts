@@ -70,7 +70,8 @@ function getValue(secret: Secret, input: AwsInput): object {
 }
 
 function putValue(secret: Secret, input: AwsInput): object {
-  const [text, binary] = [optionalText(input, "SecretString"), optionalText(input, "SecretBinary")];
+  const text = optionalText(input, "SecretString");
+  const binary = optionalText(input, "SecretBinary");
   if ((text === undefined) === (binary === undefined)) {
     throw new ServiceError("InvalidParameterException", "Give either SecretString or SecretBinary.");
   }
@@ -85,7 +86,8 @@ function putValue(secret: Secret, input: AwsInput): object {
 
 function updateStage(secret: Secret, input: AwsInput): object {
   const stage = requiredText(input, "VersionStage");
-  const [from, to] = [optionalText(input, "RemoveFromVersionId"), optionalText(input, "MoveToVersionId")];
+  const from = optionalText(input, "RemoveFromVersionId");
+  const to = optionalText(input, "MoveToVersionId");
   const holder = secret.stages.get(stage);
   if (from !== holder && (from !== undefined || to !== holder)) {
     throw new ServiceError("InvalidParameterException", `RemoveFromVersionId must be the version that has ${stage}.`);

@@ -21,7 +21,8 @@ async function exchangeOnce(parts: BrokerParts, call: Call, key: KeySetting, loa
   const [signing, reading] = await Promise.allSettled([timed(signAssertion(parts, key, call)), timed(loading)]);
   if (reading.status === "rejected") throw reading.reason;
   if (signing.status === "rejected") throw signing.reason;
-  const [[assertion, signMs], [identity, secretMs]] = [signing.value, reading.value];
+  const [assertion, signMs] = signing.value;
+  const [identity, secretMs] = reading.value;
 
   const exchange = await sendAssertion(parts, identity, assertion, call);
   const timings = { signMs, secretMs, exchangeMs: exchange.receivedAtMs - exchange.sentAtMs };

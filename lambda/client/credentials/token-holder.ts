@@ -86,7 +86,8 @@ export class TokenHolder {
 
   /** Starts to prefetch the next token if that is due. The caller must call `finish` on the result. */
   prefetch(correlationId?: string): TokenPrefetch | undefined {
-    const [cached, nowMs] = [this.#cached, this.#clock.now()];
+    const cached = this.#cached;
+    const nowMs = this.#clock.now();
     if (!cached || nowMs < this.#prefetchAtMs || !isFresh(cached, nowMs)) return undefined;
     this.#prefetchAtMs = nextPrefetchAtMs(cached, this.#clock);
     return new TokenPrefetch(this.#clock, (signal) =>

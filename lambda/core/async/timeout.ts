@@ -31,7 +31,8 @@ export function withTimeout<T>(
   const timedOut = (reason: string) =>
     limit.createTimeoutError?.() ?? new D1BrokerError({ code: "TIMEOUT", stage, reason });
   if (signal && typeof signal.addEventListener !== "function") {
-    const [reason, fix] = ["signal is not an AbortSignal.", "Pass the controller's signal, and not the controller."];
+    const reason = "signal is not an AbortSignal.";
+    const fix = "Pass the controller's signal, and not the controller.";
     return Promise.reject(new D1BrokerError({ code: "INVALID_REQUEST", stage: "request", reason, fix }));
   }
   if (signal?.aborted) return Promise.reject(signal.reason);

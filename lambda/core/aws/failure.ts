@@ -104,7 +104,8 @@ function needsNewSignature(message: string, metadata: Record<string, unknown>): 
 export function classifyAwsFailure(service: AwsService, error: unknown): AwsFailure {
   if (error instanceof CredentialsError) return credentialsFailure(service, error);
   const { $metadata, $retryable, message: text } = isRecord(error) ? error : {};
-  const [metadata, message] = [isRecord($metadata) ? $metadata : {}, String(text)];
+  const metadata = isRecord($metadata) ? $metadata : {};
+  const message = String(text);
   const upstreamError = errorName(error);
   const upstreamStatus = typeof metadata.httpStatusCode === "number" ? metadata.httpStatusCode : undefined;
   const { stage, transient, permanent } = SERVICES[service];

@@ -43,7 +43,8 @@ export function derToJose(der: Uint8Array): Buffer {
   if (!(r instanceof Integer && s instanceof Integer) || more.length) throw malformed("it is not two integers");
 
   // asn1js reads BER, and lets wrong lengths and trailing bytes through. DER has exactly one encoding.
-  const [rBytes, sBytes] = [r.valueBlock.valueHexView, s.valueBlock.valueHexView];
+  const rBytes = r.valueBlock.valueHexView;
+  const sBytes = s.valueBlock.valueHexView;
   const content = [0x02, rBytes.length, ...rBytes, 0x02, sBytes.length, ...sBytes];
   if (!Buffer.from([0x30, content.length, ...content]).equals(der)) {
     throw malformed("it has trailing bytes or a wrong length");

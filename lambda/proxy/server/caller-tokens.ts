@@ -57,7 +57,8 @@ export class CallerTokens {
       this.#lastProblem = reason;
       return false;
     }
-    const [nowMs, [current]] = [this.#clock.now(), this.#accepted];
+    const nowMs = this.#clock.now();
+    const [current] = this.#accepted;
     if (!current || token === current.token) return false;
     current.untilMs = nowMs + TOKEN_OVERLAP_MS;
     const older = this.#accepted.filter(({ untilMs }) => untilMs > nowMs);

@@ -5,7 +5,11 @@ import { addPlainDer } from "./der.js";
 import type { PassphraseContext } from "./passphrase.js";
 import { addEncryptedKey, addPkcs12 } from "./pkcs12.js";
 
-const [INTEGER, BIT_STRING, OCTET_STRING, OID, SEQUENCE] = [2, 3, 4, 6, 16];
+const INTEGER = 2;
+const BIT_STRING = 3;
+const OCTET_STRING = 4;
+const OID = 6;
+const SEQUENCE = 16;
 const ENVELOPED_DATA = "1.2.840.113549.1.7.3";
 const SIGNED_DATA = "1.2.840.113549.1.7.2";
 

@@ -129,7 +129,8 @@ export function readAnyForm(input: Buffer, passphrase?: string): Contents {
   const forms: ("NFC" | "NFD")[] = ["NFC", "NFD"];
   for (let context = new PassphraseContext(); ; context = new PassphraseContext(forms.shift())) {
     context.offer(passphrase);
-    const [reader, material] = [new Reader(context), emptyMaterial()];
+    const reader = new Reader(context);
+    const material = emptyMaterial();
     try {
       reader.addBytes(material, input, 0);
       return { ...material, serverCas: reader.serverCas.certificates };

@@ -94,7 +94,9 @@ function pbes2Key(kdf: Asn1Node, keyBytes: number, context: PassphraseContext): 
   const parameters = kdf.at(1);
   context.spend(pbes2Cost(kdf));
   if (kdf.at(0).oid === SCRYPT) {
-    const [N, r, p] = [parameters.at(1).integer, parameters.at(2).integer, parameters.at(3).integer];
+    const N = parameters.at(1).integer;
+    const r = parameters.at(2).integer;
+    const p = parameters.at(3).integer;
     return scryptSync(passphrase, parameters.at(0).octets, keyBytes, { N, r, p });
   }
   const prf = parameters.children.find((child) => child.children.length > 0);

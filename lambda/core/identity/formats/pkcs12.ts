@@ -90,7 +90,8 @@ export function addPkcs12(material: Material, pfx: Asn1Node, context: Passphrase
   context.checkPlan(visibleCost(pfx.children[2], parts));
   checkMac(pfx.children[2], content, context);
   for (const bag of parts.flatMap((info) => readBags(info, context))) {
-    const [type, value] = [bag.at(0).oid, bag.at(1, 0)];
+    const type = bag.at(0).oid;
+    const value = bag.at(1, 0);
     if (type === SHROUDED_KEY_BAG) addEncryptedKey(material, value, FILE, context);
     const plain = type === KEY_BAG ? value.encoded : type === CERTIFICATE_BAG ? value.at(1, 0).octets : undefined;
     if (plain && !addPlainDer(material, plain)) throw damaged("The PKCS#12 file");

@@ -44,7 +44,8 @@ function addValue(fields: SecretFields, target: string[], value: unknown, depth:
 /** The part of a text that is meant as JSON: all of it, or an object inside quotes, a code fence or a sentence. */
 function jsonPart(text: string): string | undefined {
   if (/^[{["]/.test(text)) return text;
-  const [start, end] = [text.indexOf("{"), text.lastIndexOf("}") + 1];
+  const start = text.indexOf("{");
+  const end = text.lastIndexOf("}") + 1;
   const isWrapped = start !== -1 && start < end && !/BEGIN/.test(text.slice(0, start) + text.slice(end));
   return isWrapped && text.includes(":", start) ? text.slice(start, end) : undefined;
 }

@@ -36,7 +36,8 @@ function recognise(signatures: Signatures, bytes: Buffer): string | undefined {
 
 /** Records a well-known file format that is not supported, and returns whether to stop reading it. */
 export function noteUnsupported(material: Material, bytes: Buffer): boolean {
-  const [opaque, partly] = [recognise(OPAQUE, bytes), recognise(PARTLY_READABLE, bytes)];
+  const opaque = recognise(OPAQUE, bytes);
+  const partly = recognise(PARTLY_READABLE, bytes);
   if (opaque) material.others.push(opaque);
   if (partly) material.faults.push(invalidIdentity(`This is ${partly}.`, "Give PEM, DER, PKCS#7 or PKCS#12."));
   return opaque !== undefined;
