@@ -31,7 +31,8 @@ test.each(["client-dynamodb", "diagnose.ts", "proxy-tunnel.ts", "identity/format
 
 test("the client loads no SDK and no card or login code, and the card code no client", () => {
   const output = (name) => Object.values(metafile(name).outputs)[0];
-  const [client, cardData] = [output("client/index.mjs"), output("card-data/index.mjs")];
+  const client = output("client/index.mjs");
+  const cardData = output("card-data/index.mjs");
   const eager = [client, cardData].flatMap(({ imports }) => imports.filter(({ kind }) => kind === "import-statement"));
   expect(eager.map(({ path }) => path).filter((path) => !path.startsWith("node:"))).toEqual([]);
   expect(Object.keys(client.inputs).filter((path) => /card-data|login-token|jose/.test(path))).toEqual([]);
@@ -39,7 +40,8 @@ test("the client loads no SDK and no card or login code, and the card code no cl
 });
 
 test("an error of one entry point is an instance of the other's class", async () => {
-  const [client, cardData] = [await import("../dist/client/index.mjs"), await import("../dist/card-data/index.mjs")];
+  const client = await import("../dist/client/index.mjs");
+  const cardData = await import("../dist/card-data/index.mjs");
   const error = await new cardData.D1CardCipher({ env: {} }).encrypt({}).catch((thrown) => thrown);
   class Own extends client.D1BrokerError {}
   expect([error, new Error()].map((one) => one instanceof client.D1BrokerError)).toEqual([true, false]);
@@ -51,10 +53,8 @@ test("the CycloneDX list beside the broker names what is bundled, at the locked 
   const { packages } = JSON.parse(readFileSync("package-lock.json", "utf8"));
   const purl = (name) => `pkg:npm/${name.replace("@", "%40")}@${packages[`node_modules/${name}`].version}`;
   const bundled = ["undici", "asn1js", "@aws-sdk/client-kms", "@aws-lambda-powertools/logger"];
-  expect([bomFormat, components.map((one) => one.purl)]).toEqual([
-    "CycloneDX",
-    expect.arrayContaining(bundled.map(purl)),
-  ]);
+  expect(bomFormat).toBe("CycloneDX");
+  expect(components.map((one) => one.purl)).toEqual(expect.arrayContaining(bundled.map(purl)));
 });
 
 test("index.cjs is the whole function in one file", async () => {

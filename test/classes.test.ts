@@ -13,7 +13,8 @@ test("every method of the three classes works without `this`", async () => {
   const { mint } = new D1LoginTokens(emulator.loginOptions);
   const path = `/banking/v2/issuers/${emulator.issuerId}/cards/card-1`;
 
-  expect([await warmUp(), (await getToken()).tokenType]).toEqual([true, "Bearer"]);
+  expect(await warmUp()).toBe(true);
+  expect((await getToken()).tokenType).toBe("Bearer");
   const card = { pan: "5555555555554444", exp: "0931" };
   await fetch(path, { method: "PUT", body: JSON.stringify({ encryptedData: await encrypt(card) }) });
   expect(await decrypt((await (await fetch(`${path}/credentials`)).json()).encryptedData)).toMatchObject(card);
@@ -28,10 +29,13 @@ test("a subclass's override, and a spy that is put on the prototype later, are s
       return "method";
     }
   }
-  const [own, plain] = [new Own(), new D1CardCipher()];
+  const own = new Own();
+  const plain = new D1CardCipher();
   const spy = vi.spyOn(D1CardCipher.prototype, "decrypt").mockResolvedValue("spy");
   onTestFinished(() => spy.mockRestore());
-  expect([await own.encrypt(), await own.decrypt(), await plain.decrypt("")]).toEqual(["field", "method", "spy"]);
+  expect(await own.encrypt()).toBe("field");
+  expect(await own.decrypt()).toBe("method");
+  expect(await plain.decrypt("")).toBe("spy");
   expect(plain.decrypt).toHaveBeenCalledOnce();
 });
 
@@ -45,5 +49,6 @@ test("writing a metric to a closed standard output does not end the process", as
   const child = spawn(process.execPath, ["--input-type=module", "--eval", script], { env: emulator.env });
   child.stdout.destroy();
   const [said, [code]] = await Promise.all([child.stderr.toArray(), once(child, "exit")]);
-  expect([said.join(""), code]).toEqual(["200 ".repeat(15), 0]);
+  expect(said.join("")).toEqual("200 ".repeat(15));
+  expect(code).toBe(0);
 });

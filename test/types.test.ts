@@ -24,5 +24,6 @@ test("every optional field of a public input type takes undefined, as under `tsc
   const tsc = (...args) => runProgram(process.execPath, [resolve("node_modules/typescript/bin/tsc"), ...args], { cwd });
   await tsc("--init");
   expect(readFileSync(join(cwd, "tsconfig.json"), "utf8")).toContain('"exactOptionalPropertyTypes": true');
-  expect([checks.length > 15, await tsc("--noEmit")]).toMatchObject([true, { code: 0, stdout: "" }]);
+  expect(checks.length).toBeGreaterThan(15);
+  expect(await tsc("--noEmit")).toMatchObject({ code: 0, stdout: "" });
 });

@@ -30,7 +30,8 @@ async function exchangesInAnHour(size, shared) {
 export async function fleet() {
   console.log("\nExchanges in an hour: every environment called every 30 s, the schedule reaching one of them");
   for (const size of [1, 10, 100]) {
-    const [alone, shared] = [await exchangesInAnHour(size, false), await exchangesInAnHour(size, true)];
+    const alone = await exchangesInAnHour(size, false);
+    const shared = await exchangesInAnHour(size, true);
     console.log(`  ${String(size).padStart(3)} environments: ${alone} without the shared cache, ${shared} with it`);
   }
 }

@@ -18,7 +18,8 @@ export async function outages() {
   for (const [name, setup] of SETUPS) {
     const shares = [];
     for (const minutes of [5, 10, 14]) {
-      let [calls, failed] = [0, 0];
+      let calls = 0;
+      let failed = 0;
       for (let seed = 0; seed < RUNS; seed++) {
         const result = await rideOut({
           ...setup,

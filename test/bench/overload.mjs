@@ -5,7 +5,10 @@ import { Pool } from "undici";
 import { controlsOf } from "../../infra/emulator/controls.js";
 import { startServices } from "../../infra/emulator/services.js";
 
-const [CONNECTIONS, DEADLINE_MS, MEAN_REPLY_MS, DURATION_MS] = [8, 3000, 200, 15_000];
+const CONNECTIONS = 8;
+const DEADLINE_MS = 3000;
+const MEAN_REPLY_MS = 200;
+const DURATION_MS = 15_000;
 const GAP_MS = MEAN_REPLY_MS / CONNECTIONS / 2;
 
 /** The nth reply's time, the same for both contenders. The golden ratio spreads the draws evenly. */

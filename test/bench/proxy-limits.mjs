@@ -12,7 +12,8 @@ import { interleave, report } from "./statistics.mjs";
 const D1_PROXY_TOKEN = randomBytes(24).toString("hex");
 const PROXY = "dist/proxy/index.mjs";
 const CARD = "/banking/v1/issuers/DemoBank01/cards/card-1";
-const [KIB, MIB] = [1024, 1024 * 1024];
+const KIB = 1024;
+const MIB = 1024 * 1024;
 
 /** Its log is never read after the first line. */
 export async function startProxy({ platformVariables, callerVariables }, { file = PROXY, variables } = {}) {

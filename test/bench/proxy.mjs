@@ -51,8 +51,11 @@ async function serve(port, file, args, env = {}) {
       .reduce((sum, ticks) => sum + ticks * MS_PER_TICK, 0);
 
   async function load(calls, atOnce) {
-    const [startMs, startCpuMs, times] = [performance.now(), cpuMs(), []];
-    let [left, failed] = [calls, 0];
+    const startMs = performance.now();
+    const startCpuMs = cpuMs();
+    const times = [];
+    let left = calls;
+    let failed = 0;
     async function work() {
       while (left-- > 0) {
         const sentMs = performance.now();
@@ -87,7 +90,8 @@ export function proxy() {
       client: identity.cert + identity.key,
     };
     for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), text);
-    const [d1Port, nginxPort] = [await freePort(), await freePort()];
+    const d1Port = await freePort();
+    const nginxPort = await freePort();
     const d1 = await serveNginx(
       folder,
       d1Port,

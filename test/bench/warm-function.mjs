@@ -5,7 +5,8 @@ import { handler as proxy } from "../../dist/proxy-function/index.mjs";
 import { batch, interleave } from "./statistics.mjs";
 
 const event = { method: "GET", path: `/banking/v1/issuers/${process.env.D1_ISSUER_ID}/cards/card-1` };
-const [d1, lambda] = [new D1Client(), new LambdaClient()];
+const d1 = new D1Client();
+const lambda = new LambdaClient();
 
 const timed = (call) =>
   batch(100, async () => {

@@ -55,7 +55,8 @@ async function simulate(options) {
       () => (random() < 0.02 ? between(5, 40) * MINUTE : between(1000, 40_000)),
       async () => {
         if (random() < 0.05) client = fleet.client();
-        const [startMs, last] = [clock.now(), client.sent.at(-1)];
+        const startMs = clock.now();
+        const last = client.sent.at(-1);
         const outcome = await client.fetch().catch((error) => {
           fleet.logs.push(error.stack, JSON.stringify(error));
           return error.code;
@@ -170,7 +171,8 @@ test.each(Object.keys(OUTAGES).flatMap((kind) => SETUPS.map((setup) => [kind, se
     for (const seed of PHASES) {
       const outage = { outageMs: 5 * MINUTE, phaseMs: seed * 31_000, fault: OUTAGES[kind] };
       const { calls, failedAtMs } = await rideOut({ ...outage, ...setup, seed });
-      expect([calls > 150, failedAtMs]).toEqual([true, []]);
+      expect(calls).toBeGreaterThan(150);
+      expect(failedAtMs).toEqual([]);
     }
   },
 );

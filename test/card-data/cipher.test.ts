@@ -116,7 +116,8 @@ describe("encrypt", () => {
     ["too much", { ...CARD, name: "x".repeat(6100) }, "8192 characters"],
   ])("refuses %s without quoting it", async (_, value, cause) => {
     const error = await failure(cipher.encrypt(value));
-    expect([error.code, error.reason]).toEqual(["INVALID_REQUEST", expect.stringContaining(cause)]);
+    expect(error.code).toBe("INVALID_REQUEST");
+    expect(error.reason).toContain(cause);
     expect(inspect(error)).not.toContain("4111");
   });
 
@@ -144,7 +145,8 @@ describe("decrypt", () => {
         expect(JSON.stringify(await cipher.decrypt(jwe))).toBe(JSON.stringify(value));
       }),
     );
-    expect([kms.derivations, secrets.some((secret) => secret.some(Boolean))]).toEqual([100, false]);
+    expect(kms.derivations).toBe(100);
+    expect(secrets.some((secret) => secret.some(Boolean))).toBe(false);
   });
 
   test.runIf(process.env.ECDH_ES_VECTORS)("derives the keys of the published examples", () => {
@@ -223,7 +225,9 @@ describe("decrypt", () => {
   ])("says before any KMS call: %s", async (cause, spoil) => {
     const { cipher, keys, secrets } = start();
     const error = await failure(cipher.decrypt(spoil(await seal(keys[0], JSON.stringify(CARD)))));
-    expect([error.reason, error.retryable, secrets]).toEqual([expect.stringContaining(cause), false, []]);
+    expect(error.reason).toContain(cause);
+    expect(error.retryable).toBe(false);
+    expect(secrets).toEqual([]);
     expect(inspect(error)).not.toContain(CARD.pan);
   });
 
@@ -235,10 +239,8 @@ describe("decrypt", () => {
       (await failure(cipher.decrypt(wrongTag))).toJSON(),
     );
     const error = await failure(cipher.decrypt(await seal(keys[0], `{"pan":${CARD.pan}x}`)));
-    expect([error.reason, inspect(error).includes("4111")]).toEqual([
-      expect.stringContaining("does not hold JSON"),
-      false,
-    ]);
+    expect(error.reason).toContain("does not hold JSON");
+    expect(inspect(error)).not.toContain("4111");
   });
 });
 
@@ -257,11 +259,9 @@ describe("on the emulator", () => {
     const register = async (encryptedData) =>
       (await fetch(path, { method: "PUT", body: JSON.stringify({ encryptedData }) })).status;
     const card = { pan: "5555555555554444", exp: "0931" };
-    expect([
-      await register("x"),
-      await register(await cipher.encrypt({ pan: "1" })),
-      await register(await cipher.encrypt(card)),
-    ]).toEqual([400, 400, 204]);
+    expect(await register("x")).toBe(400);
+    expect(await register(await cipher.encrypt({ pan: "1" }))).toBe(400);
+    expect(await register(await cipher.encrypt(card))).toBe(204);
     const { encryptedData } = await (await fetch(`${path}/credentials`)).json();
     for (const _ of [1, 2])
       expect(await cipher.decrypt(encryptedData)).toEqual({ ...card, cvv: expect.stringMatching(/^\d{3}$/) });
@@ -293,7 +293,8 @@ describe("on the emulator", () => {
 
   test("KMS throttling for a second and a half is waited out, and a burst does not multiply the requests", async () => {
     const { cipher, jwe, emulator, servers } = await startCards();
-    let [requests, mostOpen] = [0, 0];
+    let requests = 0;
+    let mostOpen = 0;
     servers.awsServer.on("request", () => {
       requests++;
       mostOpen = Math.max(mostOpen, servers.awsListener.sockets.size);
@@ -301,7 +302,8 @@ describe("on the emulator", () => {
     setTimeout(emulator.injectFault("kms", { errorName: "ThrottlingException" }), 1500);
     const patient = new D1CardCipher({ env: emulator.env, timeoutMs: 30_000 });
     const all = await Promise.all([cipher, ...times(199, () => patient)].map((one) => one.decrypt(jwe)));
-    expect([all, mostOpen <= 64]).toEqual([times(200, () => CARD), true]);
+    expect(all).toEqual(times(200, () => CARD));
+    expect(mostOpen).toBeLessThanOrEqual(64);
     expect(requests).toBeLessThan(200 + 64 * 7);
   });
 
@@ -356,7 +358,9 @@ describe("on the emulator", () => {
 
   test("a lost request is hedged while every permit is taken", async () => {
     const { jwe, emulator } = await startCards();
-    let [requests, isDone, reply] = [0, false, undefined];
+    let requests = 0;
+    let isDone = false;
+    let reply;
     async function send(command) {
       if (++requests === 1) await new Promise(() => {});
       reply ??= emulator.cipherOptions.kms.send(command);
@@ -374,7 +378,8 @@ describe("on the emulator", () => {
 
   test("calls that queued during a slowdown all get a permit when it ends, even if one of them is slow too", async () => {
     const { jwe, emulator } = await startCards();
-    let [requests, reply] = [0, undefined];
+    let requests = 0;
+    let reply;
     async function send(command) {
       reply ??= emulator.cipherOptions.kms.send(command);
       return { SharedSecret: Buffer.from((await delay(++requests <= 70 ? 1800 : 0, reply)).SharedSecret) };

@@ -74,9 +74,11 @@ test.each([
   ["metrics", { metrics: true }],
   ["a new key of Thales's", { cards: { encryptionKey: thalesKey("next") } }],
 ])("%s can be added and removed in either deploy order", (_, change) => {
-  const [plain, changed] = [synthesize(), synthesize(change)];
+  const plain = synthesize();
+  const changed = synthesize(change);
   const either = ["broker first", "callers first"];
-  expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([either, either]);
+  expect(workingOrders(plain, changed)).toEqual(either);
+  expect(workingOrders(changed, plain)).toEqual(either);
   expect(statefulResources(changed)).toMatchObject(statefulResources(plain));
 });
 
@@ -86,16 +88,21 @@ test.each([
   ["a card key", { cards: { decryptionKeys: ids("Initial", "Next") } }],
   ["a login key", { login: { signingKeys: ids("Initial", "Next") } }],
 ])("%s is added with the broker's stack first, and removed with the callers' first", (_, change) => {
-  const [plain, changed] = [synthesize(), synthesize(change)];
-  expect([workingOrders(plain, changed), workingOrders(changed, plain)]).toEqual([["broker first"], ["callers first"]]);
+  const plain = synthesize();
+  const changed = synthesize(change);
+  expect(workingOrders(plain, changed)).toEqual(["broker first"]);
+  expect(workingOrders(changed, plain)).toEqual(["callers first"]);
   expect(statefulResources(changed)).toMatchObject(statefulResources(plain));
 });
 
 test("the rotations end with the callers first, and no step takes a login key from a caller that signs with it", () => {
   const step = (...names) =>
     synthesize({ cards: { decryptionKeys: ids(...names) }, login: { signingKeys: ids(...names) } });
-  const [added, swapped, done] = [step("Initial", "Next"), step("Next", "Initial"), step("Next")];
-  expect([workingOrders(added, swapped).length, workingOrders(swapped, done)]).toEqual([2, ["callers first"]]);
+  const added = step("Initial", "Next");
+  const swapped = step("Next", "Initial");
+  const done = step("Next");
+  expect(workingOrders(added, swapped).length).toBe(2);
+  expect(workingOrders(swapped, done)).toEqual(["callers first"]);
   const signable = (pair) => allowed(pair, "kms:Sign").Resource;
   expect(signable(swapped).toReversed()).toEqual(signable(added));
   expect(signable(swapped)[0]).toEqual(signable(done));
@@ -108,7 +115,8 @@ test("setting storageKey later replaces neither secret, logs nor table", () => {
 });
 
 test("a caller keeps its permissions while provisionedConcurrency comes or goes, and while storageKey is replaced", () => {
-  const [plain, aliased] = [synthesize(), synthesize(withBroker({ provisionedConcurrency: 1 }))];
+  const plain = synthesize();
+  const aliased = synthesize(withBroker({ provisionedConcurrency: 1 }));
   expect(allowed(plain, "lambda:InvokeFunction")).toEqual(allowed(aliased, "lambda:InvokeFunction"));
 
   const [first, next] = ["A", "B"].map((id) => synthesize(withBroker((stack) => ({ storageKey: new Key(stack, id) }))));

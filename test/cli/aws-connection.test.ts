@@ -58,6 +58,7 @@ test.runIf(process.platform === "linux")(
     const command = `"${process.execPath}" "${CLI}" public-key --profile bank`;
     const terminal = spawn("script", ["-qec", command, "/dev/null"], { env: { ...process.env, ...env } });
     terminal.stdout.on("data", (chunk) => chunk.includes("MFA code for") && terminal.stdin.write("123456\r"));
-    expect([(await once(terminal, "close"))[0], codes]).toEqual([0, ["123456"]]);
+    expect((await once(terminal, "close"))[0]).toBe(0);
+    expect(codes).toEqual(["123456"]);
   },
 );

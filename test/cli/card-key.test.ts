@@ -24,7 +24,8 @@ test("public-key prints the kid and key, from a function, an ARN or the variable
 test("check passes by way of KMS, and fails for a signing key or halves that do not match", async () => {
   const { cli, cardKey, signingKey, kms } = await start();
   const check = ({ keyArn }) => cli(["check", "--key-arn", keyArn]);
-  expect([(await check(cardKey)).code, kms.derivations]).toEqual([0, 1]);
+  expect((await check(cardKey)).code).toBe(0);
+  expect(kms.derivations).toBe(1);
   expect(await check(signingKey)).toMatchObject({ code: 1, stdout: expect.stringContaining("for SIGN_VERIFY") });
   cardKey.secretKey = signingKey.secretKey;
   expect(await check(cardKey)).toMatchObject({ code: 1, stdout: expect.stringContaining("DECRYPTION_FAILED") });

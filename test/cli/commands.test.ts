@@ -45,15 +45,14 @@ test.each([
   "emulate",
 ])("%s has --json, and help with an example", async (command) => {
   const { code, stdout } = await runCli([...command.split(" "), "--help"]);
-  expect([code, stdout]).toEqual([
-    0,
-    expect.stringMatching(new RegExp(`--json.*Example:\\n  d1-token-broker ${command}`, "s")),
-  ]);
+  expect(code).toBe(0);
+  expect(stdout).toEqual(expect.stringMatching(new RegExp(`--json.*Example:\\n  d1-token-broker ${command}`, "s")));
 });
 
 test("public-key prints each kid with its key, as PEM or JWKS, and refuses another curve", async () => {
   const { cli, kms, redeploy } = await start();
-  const [one, two] = [kms.createKey(), kms.createKey()];
+  const one = kms.createKey();
+  const two = kms.createKey();
   const pem = ({ publicKey }) => publicKey.export({ format: "pem", type: "spki" });
   await redeploy(keysSetting({ one, two }));
   expect((await cli(["public-key"])).stdout).toBe(`kid: one\n${pem(one)}kid: two\n${pem(two)}`);
@@ -122,7 +121,8 @@ test("--version prints the package's, and with --json a usage error is JSON", as
     ["cert"],
   ]) {
     const { code, stdout, stderr } = await runCli([...args, "--json"]);
-    expect([code, JSON.parse(stdout).error.code]).toEqual([1, "INVALID_REQUEST"]);
+    expect(code).toBe(1);
+    expect(JSON.parse(stdout).error.code).toBe("INVALID_REQUEST");
     expect(stdout + stderr).not.toContain("hunter2");
   }
 });
@@ -145,7 +145,8 @@ test("call sends one request, prints the body, and fails with D1's status", asyn
   const data = join(temporaryFolder(), "body.json");
   writeFileSync(data, Buffer.from('\ufeff{"a":"é"}', "utf16le"));
   const { code, stdout } = await cli(["call", "PUT", "/x", "--data", data, "--header", "X-User-Id: me", "--json"]);
-  expect([code, JSON.parse(stdout)]).toMatchObject([1, { status: 404, body: { errorCode: "NOT_FOUND" } }]);
+  expect(code).toBe(1);
+  expect(JSON.parse(stdout)).toMatchObject({ status: 404, body: { errorCode: "NOT_FOUND" } });
   expect(emulator.requests.slice(1)).toMatchObject([
     { method: "PUT", body: '{"a":"é"}', headers: { "x-user-id": "me", "content-type": "application/json" } },
   ]);
@@ -158,7 +159,8 @@ test.each(['{"name":"Zoë"}', '{"name":"Zoë",}\r\n\x1a'])(
     const data = join(temporaryFolder(), "data.json");
     writeFileSync(data, Buffer.from(json, "latin1"));
     const { stderr } = await cli(["call", "PUT", "/x", "--data", data]);
-    expect([stderr, emulator.counts.apiCalls]).toEqual([expect.stringContaining("Windows-1252"), 0]);
+    expect(stderr).toContain("Windows-1252");
+    expect(emulator.counts.apiCalls).toBe(0);
   },
 );
 
@@ -166,7 +168,8 @@ describe("doctor", () => {
   test("passes without showing the token, and is rate-limited", async () => {
     const { doctor, emulator, invoke } = await start();
     const { code, reply, problems } = await doctor();
-    expect([code, problems]).toEqual([0, []]);
+    expect(code).toBe(0);
+    expect(problems).toEqual([]);
     expect(JSON.stringify(reply)).not.toContain((await invoke()).accessToken);
     expect((await doctor()).reply).toEqual({ ...reply, retryAfterSeconds: expect.any(Number) });
     expect(emulator.counts.exchanges).toBe(1);
@@ -309,10 +312,8 @@ describe("doctor", () => {
 describe("demo", () => {
   test("fits one screen, and says that it ran on the emulator", async () => {
     const { code, stdout } = await runCli(["demo"]);
-    expect([code, stdout]).toEqual([
-      0,
-      expect.stringMatching(/ran on the emulator.*"alg":"ES256".*200 ACTIVE.*\*{12}4444.*2 signatures, 2 exchanges/s),
-    ]);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/ran on the emulator.*"alg":"ES256".*200 ACTIVE.*\*{12}4444.*2 signatures, 2 exchanges/s);
     expect(stdout.split("\n").length).toBeLessThanOrEqual(24);
     expect(stdout.split("\n").filter((line) => line.length > 100)).toEqual([]);
   });
@@ -360,7 +361,9 @@ describe("what was pasted, or changed by a Windows shell", () => {
   ])("is named: %s", async (cause, args) => {
     const { emulator } = await start();
     const { code, stderr } = await runCli(args, { env: emulator.env });
-    expect([code, stderr, stderr.includes("4111")]).toEqual([1, expect.stringContaining(cause), false]);
+    expect(code).toBe(1);
+    expect(stderr).toContain(cause);
+    expect(stderr).not.toContain("4111");
     expect(emulator.counts.apiCalls).toBe(0);
   });
 
@@ -426,7 +429,8 @@ describe("what was pasted, or changed by a Windows shell", () => {
     const data = join(temporaryFolder(), "data.json");
     writeFileSync(data, "{\n\u201cpan\u201d: 4111\n}");
     const { stderr } = await cli(["call", "PUT", "/x", "--data", data]);
-    expect([stderr, emulator.counts.apiCalls]).toEqual([expect.stringMatching(/not JSON.*line 2.*curly quotes/s), 0]);
+    expect(stderr).toMatch(/not JSON.*line 2.*curly quotes/s);
+    expect(emulator.counts.apiCalls).toBe(0);
     await cli(["call", "PUT", "/x", "--data", data, "--header", "content-type: text/plain"]);
     expect(emulator.counts.apiCalls).toBe(1);
   });

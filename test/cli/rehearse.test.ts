@@ -41,7 +41,9 @@ async function startOtherServer(status, body) {
 
 test("D1 encrypts to a registered card key: the last in the file, or one marked for encryption", async () => {
   const { register, rehearse, newCardKey, cvvDecryptedWith, cardKey, d1 } = await start();
-  const [first, second, third] = [newCardKey(), newCardKey(), newCardKey()];
+  const first = newCardKey();
+  const second = newCardKey();
+  const third = newCardKey();
   expect((await register(pemFile(first, second), "--use", "card")).stdout).toBe(
     `The emulated D1 now knows the kid ${second.keyId}, and encrypts card data to that key.\n`,
   );
@@ -64,7 +66,8 @@ test("D1 accepts a login key's tokens from its registration until it is retired"
   expect((await register(pemFile(key))).stderr).toContain("taken for a signing key");
   await expect(logIn(key)).rejects.toThrow("unknown kid");
   await register(pemFile(key), "--use", "login");
-  expect([await logIn(key), await logIn(login.key)]).toEqual(["holder", "holder"]);
+  expect(await logIn(key)).toBe("holder");
+  expect(await logIn(login.key)).toBe("holder");
   await rehearse(["retire-key", key.keyId]);
   await expect(logIn(key)).rejects.toThrow("unknown kid");
 });

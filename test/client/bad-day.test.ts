@@ -38,7 +38,8 @@ test("when D1 has ended the client's token and the broker's newer one, the call 
   await clock.run(invoke({ action: "refresh" }));
   leave(400);
   for (const token of issued.keys()) revoked.add(token);
-  expect([await clock.run(d1.fetch()), issued.size]).toEqual([200, 3]);
+  expect(await clock.run(d1.fetch())).toBe(200);
+  expect(issued.size).toBe(3);
 });
 
 test("two minutes of Invoke throttling around a token's end fail no call", async () => {
@@ -58,7 +59,9 @@ test("early asks start at about five minutes, are few, and hold a call up for a 
     leave(left);
     events.length = 0;
     const [status, ms] = await timed(d1.fetch());
-    expect([status, ms <= 300, clock.pendingTimers]).toEqual([200, true, 0]);
+    expect(status).toBe(200);
+    expect(ms).toBeLessThanOrEqual(300);
+    expect(clock.pendingTimers).toBe(0);
     if (events.length) askedAt.push(left);
   }
   expect(askedAt[0]).toSatisfy((left) => left >= 279 && left <= 300);
@@ -89,7 +92,8 @@ test.each([
   faults[service] = fault;
   clock.after(5, () => delete faults[service]);
   const [status, ms] = await timed(client().fetch());
-  expect([status, ms - 70 < limitMs]).toEqual([200, true]);
+  expect(status).toBe(200);
+  expect(ms - 70).toBeLessThan(limitMs);
 });
 
 test("a broker that is only slow is waited for, with one exchange", async () => {
@@ -97,7 +101,8 @@ test("a broker that is only slow is waited for, with one exchange", async () => 
   leave(0);
   faults.kms = "hang";
   clock.after(5000, () => delete faults.kms);
-  expect([await clock.run(client().fetch()), counts.d1]).toEqual([200, 2]);
+  expect(await clock.run(client().fetch())).toBe(200);
+  expect(counts.d1).toBe(2);
 });
 
 test.each([
@@ -108,7 +113,9 @@ test.each([
   faults[service] = "hang";
   const [error, ms] = await timed(failure(client().fetch("/card", { callTimeoutMs: 5000 })));
   expect(error).toMatchObject({ code: "TIMEOUT", stage, retryable: true });
-  expect([ms, error.reason, clock.pendingTimers]).toEqual([5000, expect.stringContaining("not carried out"), 0]);
+  expect(ms).toBe(5000);
+  expect(error.reason).toContain("not carried out");
+  expect(clock.pendingTimers).toBe(0);
 });
 
 test("the deadline spans the retry after a 401, and knows whether that has been sent", async () => {

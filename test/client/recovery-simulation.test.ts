@@ -36,7 +36,8 @@ async function simulate(options) {
       if (!refused.has(versions.at(-1))) refused.set(store(), pick(REFUSALS));
     },
     function cutOver() {
-      const [how, before] = [pick(REFUSALS), accepted()];
+      const how = pick(REFUSALS);
+      const before = accepted();
       refused.delete(refused.has(versions.at(-1)) ? versions.at(-1) : store());
       for (const version of before) refused.set(version, how);
     },

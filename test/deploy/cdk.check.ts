@@ -39,7 +39,8 @@ test(`an upgrade from ${LAST_RELEASE} keeps the keys and the secret, and calls w
   expect(await before.invoke("Cvv", EVENT)).toEqual(CVV);
   const brokerCode = async ({ shell }) =>
     shell.sh('aws lambda get-function-configuration --function-name "$D1_BROKER_FUNCTION" --query CodeSha256');
-  const [oldCode, { exchanges }] = [await brokerCode(before), account.d1.counts];
+  const oldCode = await brokerCode(before);
+  const { exchanges } = account.d1.counts;
 
   project.install(".");
   const after = await project.deploy("Upgraded");

@@ -37,7 +37,9 @@ test("a hit makes no network call, the schedule renews, and no connection is lef
   const reply = await invoke({ source: "aws.events", "detail-type": "Scheduled Event" });
   expect(reply).toEqual({ renewed: true, expiresAt: (await invoke()).expiresAt });
   expect(emulator.counts).toMatchObject({ signatures: 2, secretReads: 2, exchanges: 2, coldStarts: 1 });
-  expect([metric("CacheHits"), metric("Exchanges"), metric("ScheduledRefreshes")]).toEqual([[1, 1], [1, 1], [1]]);
+  expect(metric("CacheHits")).toEqual([1, 1]);
+  expect(metric("Exchanges")).toEqual([1, 1]);
+  expect(metric("ScheduledRefreshes")).toEqual([1]);
   expect(metric("CertificateDaysLeft")).toEqual([364, 364]);
   expect(metric("ExchangeLatency")).toHaveLength(2);
   expect(Math.min(...metric("TokenSecondsLeft"))).toBeGreaterThan(800);

@@ -33,7 +33,9 @@ test("a lasting 503 gets three attempts, each with a new assertion", async () =>
     upstreamStatus: 503,
     correlationId: "c-1",
   });
-  expect([bodies.length, new Set(bodies).size, emulator.counts.secretReads]).toEqual([3, 3, 1]);
+  expect(bodies.length).toBe(3);
+  expect(new Set(bodies).size).toBe(3);
+  expect(emulator.counts.secretReads).toBe(1);
   expect(metric("RenewalFailures", "D1_UNAVAILABLE")).toEqual([1]);
 });
 

@@ -53,7 +53,8 @@ describe.runIf(process.platform === "linux")(
       expect(outcomes).toEqual(outcomes.map(() => ({ [error ?? "answered"]: calls })));
       if (calls === 1) return;
       expect(client.opened).toBeLessThanOrEqual(judge.opened);
-      expect([aws.opened, other.emulator.counts.signatures]).toEqual([1, 1]);
+      expect(aws.opened).toBe(1);
+      expect(other.emulator.counts.signatures).toBe(1);
     });
   },
 );

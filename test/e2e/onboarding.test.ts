@@ -45,11 +45,9 @@ test("the runbook's own commands rotate the signing key, and calls work after ev
     expect((await client().fetch(cardPath)).status).toBe(200);
     seen.push(d1.authorization.lastAssertion.header.kid === signingKey.keyId ? "old" : "new");
   }
-  expect([seen, metric("KeyFallbacks"), d1.authorization.publicKeys.has(signingKey.keyId)]).toEqual([
-    ["old", "new", "new"],
-    [1],
-    false,
-  ]);
+  expect(seen).toEqual(["old", "new", "new"]);
+  expect(metric("KeyFallbacks")).toEqual([1]);
+  expect(d1.authorization.publicKeys.has(signingKey.keyId)).toBe(false);
 });
 
 test.each(["card-data", "login-tokens"])("the commands in %s.md run", async (page) => {

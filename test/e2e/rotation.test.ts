@@ -81,13 +81,16 @@ test("a new key takes over by itself once Thales has it, and the old one is the 
   await redeploy(keysSetting({ next, [signingKey.keyId]: signingKey }));
 
   await renew();
-  expect([kid(), metric("KeyFallbacks")]).toEqual([signingKey.keyId, [1]]);
+  expect(kid()).toEqual(signingKey.keyId);
+  expect(metric("KeyFallbacks")).toEqual([1]);
   d1.authorization.publicKeys.set("next", next.publicKey);
   await renew();
-  expect([kid(), metric("KeyFallbacks")]).toEqual(["next", [1]]);
+  expect(kid()).toBe("next");
+  expect(metric("KeyFallbacks")).toEqual([1]);
   next.state = "Disabled";
   await renew();
-  expect([kid(), metric("KeyFallbacks")]).toEqual([signingKey.keyId, [1, 1]]);
+  expect(kid()).toEqual(signingKey.keyId);
+  expect(metric("KeyFallbacks")).toEqual([1, 1]);
 
   signingKey.state = "PendingDeletion";
   expect((await failure(renew())).reason).toContain(
@@ -102,10 +105,8 @@ test("a secret in another region is read there", async () => {
   const scopes = [];
   servers.awsServer.on("request", ({ headers }) => scopes.push(/\d{8}\/([^/]+\/\w+)/.exec(headers.authorization)[1]));
   await invoke();
-  expect([secretsManager.reads, scopes.toSorted()]).toEqual([
-    1,
-    ["eu-west-1/kms", "eu-west-1/lambda", "us-east-2/secretsmanager"],
-  ]);
+  expect(secretsManager.reads).toBe(1);
+  expect(scopes.toSorted()).toEqual(["eu-west-1/kms", "eu-west-1/lambda", "us-east-2/secretsmanager"]);
 });
 
 test("an outage of D1 does not try the next key", async () => {
@@ -122,7 +123,8 @@ test("a fallback certificate's days are published only once it has got a token",
   await storeCertificate("Renewed");
   emulator.injectFault("d1Token", { status: 400 });
   await failure(renew());
-  expect([emulator.counts.exchanges, metric("CertificateDaysLeft")]).toEqual([2, [364]]);
+  expect(emulator.counts.exchanges).toBe(2);
+  expect(metric("CertificateDaysLeft")).toEqual([364]);
   emulator.clearFaults();
   emulator.injectFault("d1Token", { status: 400, times: 1 });
   await renew();

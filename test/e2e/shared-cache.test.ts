@@ -27,10 +27,12 @@ test("ten cold processes make one exchange, and ten reports of that token one mo
   const { coldEnvironments, invokeAll, emulator } = await startFleet();
   const environments = await coldEnvironments(10);
   const first = distinct(await invokeAll(environments));
-  expect([first, emulator.counts.exchanges]).toEqual([[expect.any(String)], 1]);
+  expect(first).toEqual([expect.any(String)]);
+  expect(emulator.counts.exchanges).toBe(1);
 
   const second = distinct(await invokeAll(environments, { rejectedTokenSha256: tokenSha256(first[0]) }));
-  expect([second, emulator.counts.exchanges]).toEqual([[expect.any(String)], 2]);
+  expect(second).toEqual([expect.any(String)]);
+  expect(emulator.counts.exchanges).toBe(2);
   expect(second).not.toEqual(first);
 });
 

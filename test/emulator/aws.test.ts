@@ -20,9 +20,9 @@ test("KMS hashes RAW, takes DIGEST as it is, and fails with KMS's own error name
     kms.sign({ KeyId: signingKey.keyArn, SigningAlgorithm: "ECDSA_SHA_256", Message: digest, ...input });
   const verifies = async (input) => verify("sha256", message, signingKey.publicKey, (await sign(input)).Signature);
 
-  expect([await verifies({ MessageType: "DIGEST" }), await verifies({ Message: message }), await verifies({})]).toEqual(
-    [true, true, false],
-  );
+  expect(await verifies({ MessageType: "DIGEST" })).toBe(true);
+  expect(await verifies({ Message: message })).toBe(true);
+  expect(await verifies({})).toBe(false);
   await expect(sign({ MessageType: "DIGEST", Message: message })).rejects.toEqual(named("ValidationException"));
   await expect(sign({ SigningAlgorithm: "ECDSA_SHA_384" })).rejects.toEqual(named("InvalidKeyUsageException"));
   await expect(sign({ KeyId: "absent" })).rejects.toEqual(named("NotFoundException"));
@@ -56,7 +56,8 @@ test("KMS derives the raw secret that OpenSSL does, and a key signs or agrees, n
 });
 
 test("the table answers as dynalite does", async () => {
-  const [{ servers, dynamoDb }, dynalite] = [await startStack(), await startDynalite()];
+  const { servers, dynamoDb } = await startStack();
+  const dynalite = await startDynalite();
   onTestFinished(dynalite.close);
   const TableName = dynamoDb.createTable(dynalite.name);
   const Key = { id: { S: "a" } };
@@ -69,7 +70,8 @@ test("the table answers as dynalite does", async () => {
       ExpressionAttributeValues: seen && { ":seen": { S: seen } },
     });
   const get = (changes) => (client) => client.getItem({ TableName, Key, ConsistentRead: true, ...changes });
-  const [absent, same] = ["attribute_not_exists(#r)", "#r = :seen"];
+  const absent = "attribute_not_exists(#r)";
+  const same = "#r = :seen";
   const steps = [
     get(),
     put("1", same, "0"),
@@ -117,7 +119,8 @@ test("Secrets Manager keeps versions and stages", async () => {
   const first = await client.putSecretValue({ SecretId, SecretString: "one", VersionStages: ["AWSPENDING"] });
   expect(first.VersionStages.toSorted()).toEqual(["AWSCURRENT", "AWSPENDING"]);
   const second = await client.putSecretValue({ SecretId, SecretBinary: Buffer.from([0, 255]) });
-  expect([[...(await get()).SecretBinary], (await get("AWSPREVIOUS")).SecretString]).toEqual([[0, 255], "one"]);
+  expect([...(await get()).SecretBinary]).toEqual([0, 255]);
+  expect((await get("AWSPREVIOUS")).SecretString).toBe("one");
   await expect(get("AWSPENDING")).rejects.toEqual(named("ResourceNotFoundException"));
 
   const move = { SecretId, VersionStage: "AWSCURRENT", MoveToVersionId: first.VersionId };

@@ -58,7 +58,8 @@ test("the token endpoint refuses each breach of Thales's rules", async () => {
     { headers: { "content-type": "text/plain" } },
     { method: "PUT" },
   ]) {
-    expect([breach, (await exchange(breach)).statusCode]).toEqual([breach, 400]);
+    expect(breach).toEqual(breach);
+    expect((await exchange(breach)).statusCode).toBe(400);
   }
 });
 

@@ -29,7 +29,8 @@ test("the proxy function allows the emulated routes by default, and no other", a
   expect((await invoke("DELETE", V2)).status).toBe(403);
 
   const plain = await startFunction({});
-  expect([(await plain("GET", CARD)).status, (await plain("POST", "/_proxy/decrypt")).status]).toEqual([200, 403]);
+  expect((await plain("GET", CARD)).status).toBe(200);
+  expect((await plain("POST", "/_proxy/decrypt")).status).toBe(403);
 });
 
 test("a suite in another language chooses the ports, the token and the routes, and injects faults over HTTP", async () => {
@@ -45,14 +46,18 @@ test("a suite in another language chooses the ports, the token and the routes, a
   const status = async (path = CARD) => (await fetch(`http://127.0.0.1:${proxyPort}${path}`, { headers })).status;
   const control = (method, path, body = undefined) =>
     fetch(`http://127.0.0.1:${port}/_emulator/${path}`, { method, body: JSON.stringify(body) });
-  expect([await status(), await status(`${V2}/credentials`)]).toEqual([200, 403]);
+  expect(await status()).toBe(200);
+  expect(await status(`${V2}/credentials`)).toBe(403);
 
   expect((await control("POST", "faults", { target: "d1Api", reset: true, times: 1, body: null })).status).toBe(204);
-  expect([await status(), await status()]).toEqual([502, 200]);
+  expect(await status()).toBe(502);
+  expect(await status()).toBe(200);
   await control("POST", "faults", { target: "d1Api", status: 429 });
-  expect([await status(), await status()]).toEqual([429, 429]);
+  expect(await status()).toBe(429);
+  expect(await status()).toBe(429);
   await control("DELETE", "faults");
-  expect([await status(), (await (await control("GET", "counts")).json()).apiCalls]).toEqual([200, 6]);
+  expect(await status()).toBe(200);
+  expect((await (await control("GET", "counts")).json()).apiCalls).toBe(6);
 
   const refused = await fetch(`http://127.0.0.1:${port}/2015-03-31/functions/${D1_PROXY_FUNCTION}/invocations`, {
     method: "POST",
@@ -77,7 +82,8 @@ test("a fault that would not work as written is refused, and nothing is injected
   ]) {
     const url = `${emulator.env.D1_EMULATOR_URL}/_emulator/faults`;
     const response = await fetch(url, { method: "POST", body: JSON.stringify(fault) });
-    expect([response.status, await response.json()]).toEqual([400, { message: expect.stringContaining(`${message}`) }]);
+    expect(response.status).toBe(400);
+    expect(await response.json()).toEqual({ message: expect.stringContaining(`${message}`) });
   }
   expect((await client().fetch(CARD)).status).toBe(200);
 });

@@ -55,7 +55,8 @@ async function runClasses(env) {
 async function runSidecar(env) {
   const { send, post } = await runProxy(env);
   const decrypted = await post("/_proxy/decrypt", (await send(CREDENTIALS)).json);
-  expect([decrypted.status, (await post("/_proxy/login-token", { consumerId: "a" })).status]).toEqual([200, 200]);
+  expect(decrypted.status).toBe(200);
+  expect((await post("/_proxy/login-token", { consumerId: "a" })).status).toBe(200);
 }
 
 const CASES = [
@@ -86,11 +87,15 @@ test.each(CALLERS.flatMap((caller) => CASES.map((one) => ({ ...caller, ...one })
     await warmBroker();
     const irsa = client === "SDK" ? { ...NO_KEYS, ...irsaVariables() } : undefined;
     await run({ ...emulator.env, ...irsa, HTTPS_PROXY, ...variables(stack) });
-    expect([distinct("operation"), distinct("client"), distinct("route")]).toEqual([
-      ["DeriveSharedSecret", "GetSecretValue", "Invoke", ...(irsa ? ["STS"] : []), "Sign"],
-      [client],
-      [route],
+    expect(distinct("operation")).toEqual([
+      "DeriveSharedSecret",
+      "GetSecretValue",
+      "Invoke",
+      ...(irsa ? ["STS"] : []),
+      "Sign",
     ]);
+    expect(distinct("client")).toEqual([client]);
+    expect(distinct("route")).toEqual([route]);
   },
 );
 
@@ -116,6 +121,7 @@ test.each([
   const { emulator, distinct, HTTPS_PROXY } = await start();
   const wrong = HTTPS_PROXY.replace("100%sure", "guessed");
   const entry = await (await runProxy({ ...emulator.env, ...credentials(), ...ON, HTTPS_PROXY: wrong })).warmUp;
-  expect([entry.fix, distinct("route")]).toEqual([expect.stringMatching(/407.*user and password/), []]);
+  expect(entry.fix).toMatch(/407.*user and password/);
+  expect(distinct("route")).toEqual([]);
   expect(JSON.stringify(entry)).not.toContain("guessed");
 });

@@ -171,7 +171,8 @@ test("no call is lost while the pod starts, has its token rotated, and is delete
   pod.syncVolumes();
   await moreCalls();
   emulator.injectFault("d1Api", { delayMs: 300 });
-  expect([await pod.delete(), await isLive()]).toEqual([[0, 0], false]);
+  expect(await pod.delete()).toEqual([0, 0]);
+  expect(await isLive()).toBe(false);
 
   expect(new Set(outcomes())).toEqual(new Set(["200", "SIGTERM"]));
   expect(outcomes().length - 1).toBe(2 * emulator.counts.apiCalls);
@@ -194,7 +195,8 @@ test("as an ordinary container, the proxy stops too early and calls are lost", {
 
 test("another stack's outputs do not empty the ConfigMap", async () => {
   const { sh, applied } = await startShell([["BucketName", "text"]]);
-  expect([(await sh(STORE_VARIABLES)).stderr, applied()]).toEqual([expect.stringContaining("Wrong stack"), []]);
+  expect((await sh(STORE_VARIABLES)).stderr).toContain("Wrong stack");
+  expect(applied()).toEqual([]);
 });
 
 test("the page builds from the folder that has the Dockerfile", async () => {

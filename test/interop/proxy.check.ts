@@ -97,7 +97,9 @@ test.each(EXAMPLES)("$name sends nothing to a company's HTTP proxy", async ({ so
     JAVA_TOOL_OPTIONS: `-Dhttp.proxyHost=127.0.0.1 -Dhttp.proxyPort=${company.port} -Dhttp.nonProxyHosts=`,
   });
   const { code, stderr } = await run(...command(source));
-  expect([code, recorded, company.sockets.size], stderr).toEqual([0, [], 0]);
+  expect(code, stderr).toBe(0);
+  expect(recorded, stderr).toEqual([]);
+  expect(company.sockets.size, stderr).toBe(0);
 
   await run(...command(source.replace(bypass, "")));
   expect(recorded).toEqual([`Bearer ${emulator.env.D1_PROXY_TOKEN}`]);
@@ -114,12 +116,16 @@ test.each(EXAMPLES)("$name reads, registers and decrypts a card, and sends a dro
   const command = () => example.command(example.source);
   const { run, emulator, kms, dropCredentials } = await start();
   const { code, stdout, stderr } = await run(...command());
-  expect([code, stdout], stderr).toEqual([0, expect.stringMatching(/ACTIVE.*cvv/s)]);
-  expect([emulator.requests.map(({ method }) => method), kms.derivations]).toEqual([["GET", "PUT", "GET"], 1]);
+  expect(code, stderr).toBe(0);
+  expect(stdout, stderr).toMatch(/ACTIVE.*cvv/s);
+  expect(emulator.requests.map(({ method }) => method)).toEqual(["GET", "PUT", "GET"]);
+  expect(kms.derivations).toBe(1);
 
   const dropped = dropCredentials();
   const failed = await run(...command());
-  expect([failed.code > 0, failed.stderr, dropped()]).toEqual([true, expect.stringContaining("502"), 1]);
+  expect(failed.code).toBeGreaterThan(0);
+  expect(failed.stderr).toContain("502");
+  expect(dropped()).toBe(1);
 });
 
 const java = (library) => ["java", "-cp", CLASS_PATH, supportFile("Callers.java"), library];
@@ -151,7 +157,8 @@ test.each(Object.entries(LIBRARIES))(
     const { run, cardPath, emulator, dropCredentials } = await start();
     const dropped = dropCredentials();
     const { stdout, stderr } = await run(...command(library), cardPath, `${cardPath}/credentials`, cardPath);
-    expect([stdout, dropped()], stderr).toEqual(["200\n502\n200\n", 1]);
+    expect(stdout, stderr).toBe("200\n502\n200\n");
+    expect(dropped(), stderr).toBe(1);
 
     emulator.injectFault("d1Api", { status: 503, headers: { "retry-after": "0" } });
     await run(...command(library), cardPath);

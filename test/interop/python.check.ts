@@ -72,8 +72,10 @@ describe("the Python caller", () => {
 
   test("keeps its token and certificate, leaves no file, and goes on while the broker fails", async () => {
     const { call, emulator, cwd } = await startCaller();
-    expect([await call(), await call()]).toEqual([ACTIVE, ACTIVE]);
-    expect([emulator.counts, readdirSync(cwd)]).toMatchObject([{ invocations: 1, secretReads: 2 }, []]);
+    expect(await call()).toEqual(ACTIVE);
+    expect(await call()).toEqual(ACTIVE);
+    expect(emulator.counts).toMatchObject({ invocations: 1, secretReads: 2 });
+    expect(readdirSync(cwd)).toMatchObject([]);
     emulator.injectFault("d1Token", { status: 400 });
     await emulator.recycleBroker();
     emulator.advanceTime(860_000);
@@ -112,7 +114,8 @@ describe("the Python caller", () => {
     const { call, emulator } = await startCaller();
     await call();
     emulator.revokeTokens();
-    expect([await call(), emulator.counts.apiCalls]).toEqual([ACTIVE, 3]);
+    expect(await call()).toEqual(ACTIVE);
+    expect(emulator.counts.apiCalls).toBe(3);
     for (const fault of [{ status: 401 }, { status: 503 }, { reset: true }, { hang: true }]) {
       emulator.injectFault("d1Api", { ...fault, times: 1 });
       expect(await call({ leftMs: 2000 })).not.toEqual(ACTIVE);
@@ -139,7 +142,9 @@ describe("the Python caller", () => {
     servers.awsServer.on("request", () => asks++);
     emulator.injectFault("lambda", { hang: true });
     emulator.advanceTime(845_000);
-    expect([await call({ leftMs: 6000 }), await call(), asks]).toEqual([ACTIVE, ACTIVE, 1]);
+    expect(await call({ leftMs: 6000 })).toEqual(ACTIVE);
+    expect(await call()).toEqual(ACTIVE);
+    expect(asks).toBe(1);
   });
 
   test("a new version that cannot be read is not waited for again for 30 s", async () => {
@@ -151,10 +156,13 @@ describe("the Python caller", () => {
     let reads = 0;
     servers.awsServer.on("request", ({ headers }) => headers["x-amz-target"] && reads++);
     emulator.injectFault("secretsManager", { hang: true });
-    expect([await call({ leftMs: 5000 }), await call(), reads]).toEqual([ACTIVE, ACTIVE, 2]);
+    expect(await call({ leftMs: 5000 })).toEqual(ACTIVE);
+    expect(await call()).toEqual(ACTIVE);
+    expect(reads).toBe(2);
     emulator.clearFaults();
     emulator.advanceTime(30_000);
-    expect([await call(), emulator.requests.at(-1).clientName]).toEqual([ACTIVE, "Renewed"]);
+    expect(await call()).toEqual(ACTIVE);
+    expect(emulator.requests.at(-1).clientName).toBe("Renewed");
   });
 
   test.each([

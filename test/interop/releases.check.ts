@@ -75,7 +75,8 @@ describe.each([
     const { invoke, redeploy, emulator } = await start(caller, { sharedCache: true });
     const { accessToken } = await invoke({ rejectedTokenSha256: tokenSha256((await invoke()).accessToken) });
     await redeploy({}, { directory: broker.broker });
-    expect([(await invoke()).accessToken, emulator.counts.exchanges]).toEqual([accessToken, 2]);
+    expect((await invoke()).accessToken).toEqual(accessToken);
+    expect(emulator.counts.exchanges).toBe(2);
   });
 });
 
@@ -92,7 +93,8 @@ test("the second release's broker reads an item that a trial has marked, and thi
   const { accessToken, secretVersionId } = await invoke();
   await invoke({ action: "try-certificate", secretVersionId });
   await redeploy({}, { directory: SECOND.broker });
-  expect([(await invoke()).accessToken, emulator.counts.exchanges]).toEqual([accessToken, 2]);
+  expect((await invoke()).accessToken).toEqual(accessToken);
+  expect(emulator.counts.exchanges).toBe(2);
   expect(await cli(THIS, "doctor")).toMatchObject({ code: 0, ok: true });
 });
 
@@ -113,6 +115,7 @@ test("an upgrade from the second release keeps every resource and export, with c
   const lasting = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
   const stores = ({ Resources }) =>
     Object.entries(Resources).filter(([, { Type }]) => /Key$|Secret$|Table$|LogGroup/.test(Type));
-  expect([lasting(after), stores(after)]).toEqual([lasting(before), stores(before)]);
+  expect(lasting(after)).toEqual(lasting(before));
+  expect(stores(after)).toEqual(stores(before));
   expect(after.Outputs).toMatchObject(before.Outputs);
 });

@@ -33,7 +33,8 @@ describe.each([
   ])("%s gives tokens, diagnoses, and logs what CloudWatch can read", async (_, directory) => {
     const { invoke, emulator, runtime } = await start(directory());
     const tokens = await Promise.all(times(6, () => invoke()));
-    expect([new Set(tokens.map(({ accessToken }) => accessToken)).size, emulator.counts.exchanges]).toEqual([1, 1]);
+    expect(new Set(tokens.map(({ accessToken }) => accessToken)).size).toBe(1);
+    expect(emulator.counts.exchanges).toBe(1);
     expect((await invoke({ action: "diagnose" })).ok).toBe(true);
 
     await expect.poll(() => runtime.output).toMatch(/"diagnosed".*\n/);

@@ -59,7 +59,8 @@ describe.each(["nginx", "haproxy"].flatMap((name) => ["TLSv1.2", "TLSv1.3"].map(
       const { secret, servers, emulator, invoke, card, cli } = stack;
       await stack.redeploy(keysSetting({ one: stack.signingKey, two: stack.kms.createKey() }));
       secret.put(JSON.stringify({ ...(await REFUSED[kind](stack)), serverCa: servers.serverCa.certificate }));
-      expect([(await card()).state, stack.metric("IdentityFallbacks")]).toEqual(["ACTIVE", [1]]);
+      expect((await card()).state).toBe("ACTIVE");
+      expect(stack.metric("IdentityFallbacks")).toEqual([1]);
       expect((await cli("doctor")).checks.find((check) => check.name === "tls").status).toBe("failed");
 
       secret.stages.delete("AWSPREVIOUS");
@@ -77,7 +78,8 @@ describe.each(["nginx", "haproxy"].flatMap((name) => ["TLSv1.2", "TLSv1.3"].map(
 
 test("haproxy's TLS 1.3 alert is kept every time, and an import that it refuses changes nothing", async () => {
   const { cli, save, secret, emulator } = await start("haproxy", "TLSv1.3");
-  const [live, file] = [secret.stages.get("AWSCURRENT"), save(Object.values(await REFUSED["another CA's"]()).join(""))];
+  const live = secret.stages.get("AWSCURRENT");
+  const file = save(Object.values(await REFUSED["another CA's"]()).join(""));
   for (const _ of times(5, String)) {
     await emulator.recycleBroker();
     expect(await cli("cert", "import", file)).toMatchObject({ code: 1, error: { code: "CLIENT_CERTIFICATE_REFUSED" } });

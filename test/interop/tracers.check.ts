@@ -58,5 +58,6 @@ test.each(Object.keys(TRACERS))("%s shows the call to D1 as a span, and no span 
   const spans = stdout + segments.join();
   expect(spans, stderr).toContain(cardPath);
   expect(spans).not.toContain(emulator.requests[0].headers.authorization.slice("Bearer ".length));
-  expect([signed.length > 1, signed.filter((header) => /trace/.test(header))]).toEqual([true, []]);
+  expect(signed.length).toBeGreaterThan(1);
+  expect(signed.filter((header) => /trace/.test(header))).toEqual([]);
 });

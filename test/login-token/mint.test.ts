@@ -39,17 +39,17 @@ test("jose verifies each token, which has exactly the documented claims and cost
       const { payload, protectedHeader } = await jwtVerify(token, publicKey, {
         currentDate: new Date(NOW_SECONDS * 1000),
       });
-      const [iat, exp] = [NOW_SECONDS, NOW_SECONDS + 180];
+      const iat = NOW_SECONDS;
+      const exp = NOW_SECONDS + 180;
       const { issuerId: iss, audience: aud, scope } = SETTINGS;
       expect(payload).toEqual({ iss, aud, sub, scope, cbp, iat, exp, jti: expect.any(String) });
-      expect([protectedHeader, Date.parse(expiresAt)]).toEqual([
-        { alg: "ES256", typ: "JWT", kid: "login" },
-        exp * 1000,
-      ]);
+      expect(protectedHeader).toEqual({ alg: "ES256", typ: "JWT", kid: "login" });
+      expect(Date.parse(expiresAt)).toEqual(exp * 1000);
       ids.add(payload.jti);
     }),
   );
-  expect([ids.size, kms.signatures]).toEqual([100, 100]);
+  expect(ids.size).toBe(100);
+  expect(kms.signatures).toBe(100);
 });
 
 test("no argument adds a claim, a consumer or a scope, and one that is refused costs no signature", async () => {
@@ -79,13 +79,17 @@ test("no argument adds a claim, a consumer or a scope, and one that is refused c
         iat: NOW_SECONDS,
         exp: NOW_SECONDS + 180,
       });
-      expect([sub, cbp, /^[\w-]{1,64}$/.test(sub)]).toEqual([given.consumerId, given.bindingHash ?? undefined, true]);
+      expect(sub).toEqual(given.consumerId);
+      expect(cbp).toEqual(given.bindingHash ?? undefined);
+      expect(sub).toMatch(/^[\w-]{1,64}$/);
       expect(["show", "pay", "show pay"]).toContain(scope);
       expect(scope.split(" ").filter((one) => !(given.scope ?? scope).includes(one))).toEqual([]);
     }),
     { numRuns: 1500 },
   );
-  expect([kms.signatures, minted > 30 && minted < 1000]).toEqual([minted, true]);
+  expect(kms.signatures).toEqual(minted);
+  expect(minted).toBeGreaterThan(30);
+  expect(minted).toBeLessThan(1000);
 });
 
 test.each([
@@ -98,7 +102,8 @@ test.each([
   [{ consumerId }, "bindingHash is required"],
 ])("%j is refused without being quoted", async (given, cause) => {
   const error = await failure(start({ requireBinding: true }).tokens.mint(given));
-  expect([error.message, inspect(error).includes("4711")]).toEqual([expect.stringContaining(cause), false]);
+  expect(error.message).toContain(cause);
+  expect(inspect(error)).not.toContain("4711");
 });
 
 test.each([

@@ -80,7 +80,8 @@ describe.each([
     const links = PAGES.flatMap((page) =>
       [...readPage(page).matchAll(/\]\(([^)#]+)/g)].map(([, path]) => join(root, page, "..", path)),
     );
-    expect([links.length > 20, links.filter((path) => !existsSync(path))]).toEqual([true, []]);
+    expect(links.length).toBeGreaterThan(20);
+    expect(links.filter((path) => !existsSync(path))).toEqual([]);
   });
 
   test("the demo runs", async () => {

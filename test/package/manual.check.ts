@@ -140,7 +140,8 @@ test.each(PAGES.filter((page) => codeBlocks(page, "ts").length))(
         variables,
       });
       const { failed, payload } = await deployed.invoke(EVENT);
-      expect([failed, payload]).toEqual([false, expect.stringMatching(/true|ACTIVE|"cvv":"\d{3}"|"token":"eyJ/)]);
+      expect(failed).toBe(false);
+      expect(payload).toMatch(/true|ACTIVE|"cvv":"\d{3}"|"token":"eyJ/);
 
       const sent = emulator.counts.apiCalls;
       for (const fault of [{ status: 502 }, { reset: true }]) {

@@ -24,10 +24,8 @@ test("a card is registered and decrypted, and the log has one line a call with n
   emulator.revokeTokens();
   const credentials = await send(`${V2}/credentials`, { headers: { "x-correlation-id": "mine" } });
   expect((await post("/_proxy/decrypt", credentials.json)).json).toEqual({ ...CARD, cvv: expect.any(String) });
-  expect([credentials.headers["x-correlation-id"], emulator.requests.at(-1).clientName]).toEqual([
-    "mine",
-    "DemoBank01",
-  ]);
+  expect(credentials.headers["x-correlation-id"]).toBe("mine");
+  expect(emulator.requests.at(-1).clientName).toBe("DemoBank01");
   await send("/_proxy/encrypt", { method: "POST", body: `{"pan":${CARD.pan}x}` });
 
   await expect.poll(() => entries.length).toBe(7);
@@ -61,11 +59,14 @@ test("neither token crosses the proxy, and no hop-by-hop header does", async () 
   const reply = await send(`${cardPath}?a=%2F`, { method: "POST", headers: { ...hop, ...more }, body: "é" });
 
   const [{ headers, path, body }] = emulator.requests;
-  expect([path, body, headers.authorization]).toEqual([`${cardPath}?a=%2F`, "é", `Bearer ${accessToken}`]);
+  expect(path).toBe(`${cardPath}?a=%2F`);
+  expect(body).toBe("é");
+  expect(headers.authorization).toBe(`Bearer ${accessToken}`);
   expect(Object.keys(headers).sort().join()).toBe(
     "accept,authorization,connection,content-length,host,x-correlation-id,x-user-id",
   );
-  expect([reply.status, reply.text]).toEqual([400, "Bad [removed]."]);
+  expect(reply.status).toBe(400);
+  expect(reply.text).toBe("Bad [removed].");
   expect(Object.keys(reply.headers).sort().join()).toBe(
     "connection,content-length,date,keep-alive,x-correlation-id,x-kept",
   );
@@ -106,8 +107,11 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
     [431, "16 KiB", cardPath, { headers: { cookie: "x".repeat(17_000) } }],
   ]) {
     const { json, text, headers, ...reply } = await send(path, options);
-    expect([path, reply.status, text]).toEqual([path, status, expect.stringContaining(cause)]);
-    expect([headers["x-d1-proxy-error"], text.includes(CARD.pan)]).toEqual([json.code, false]);
+    expect(path).toEqual(path);
+    expect(reply.status).toEqual(status);
+    expect(text).toContain(cause);
+    expect(headers["x-d1-proxy-error"]).toEqual(json.code);
+    expect(text).not.toContain(CARD.pan);
   }
   expect(await raw("CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n")).toMatch(/^HTTP\/1.1 400 .*no tunnel/s);
   expect(emulator.counts.apiCalls).toBe(0);
@@ -134,10 +138,8 @@ test("the status says whether D1 may have acted", async () => {
     "TIMEOUT",
     true,
   ]);
-  expect([outcome(await read({ "x-d1-timeout-ms": "0" })()), emulator.counts.apiCalls]).toEqual([
-    [503, "TIMEOUT", true],
-    5,
-  ]);
+  expect(outcome(await read({ "x-d1-timeout-ms": "0" })())).toEqual([503, "TIMEOUT", true]);
+  expect(emulator.counts.apiCalls).toBe(5);
 });
 
 test("no answer of D1's makes a library send the request again, or send it elsewhere", async () => {
@@ -146,7 +148,9 @@ test("no answer of D1's makes a library send the request again, or send it elsew
   expect(await send(cardPath)).toMatchObject({ status: 502, text: "Later.", headers: { "x-d1-status": "503" } });
   emulator.injectFault("d1Api", { status: 307, headers: { location: "/other" }, times: 1 });
   const { status, headers } = await send(cardPath);
-  expect([status, headers.location, headers["x-d1-location"]]).toEqual([307, undefined, "/other"]);
+  expect(status).toBe(307);
+  expect(headers.location).toBeUndefined();
+  expect(headers["x-d1-location"]).toBe("/other");
   await expect.poll(() => entries[0]).toMatchObject({ status: 502, d1Status: 503 });
 });
 
@@ -161,7 +165,8 @@ test("a call whose caller has hung up is not sent", async () => {
   await once(socket, "close");
   await expect.poll(() => entries[0]).toMatchObject({ code: "ABORTED", sends: 0 });
   end();
-  expect([(await send(cardPath)).status, emulator.counts.apiCalls]).toEqual([200, 1]);
+  expect((await send(cardPath)).status).toBe(200);
+  expect(emulator.counts.apiCalls).toBe(1);
 });
 
 test("the call past 1,024 is refused while the others wait, and callers that leave make room", async () => {
@@ -191,12 +196,10 @@ test("large bodies past the budget are refused unsent, while small ones go on", 
     put(large, { "transfer-encoding": "chunked" }),
     put("{}"),
   ]);
-  expect([stated.json.code, chunked.json.code, small.status, emulator.counts.apiCalls]).toEqual([
-    "PROXY_BUSY",
-    "PROXY_BUSY",
-    404,
-    17,
-  ]);
+  expect(stated.json.code).toBe("PROXY_BUSY");
+  expect(chunked.json.code).toBe("PROXY_BUSY");
+  expect(small.status).toBe(404);
+  expect(emulator.counts.apiCalls).toBe(17);
   await admitted;
   end();
   expect((await put(large)).status).toBe(404);

@@ -23,7 +23,8 @@ async function start(allow = ALLOW) {
   const env = { ...stack.emulator.env, D1_PROXY_ALLOW: JSON.stringify(allow) };
   vi.stubEnv("AWS_ENDPOINT_URL", env.AWS_ENDPOINT_URL);
   onTestFinished(() => void vi.unstubAllEnvs());
-  const [router, logged] = [createRouter(createServices(env)), []];
+  const router = createRouter(createServices(env));
+  const logged = [];
   const handler = createHandler(
     () => router,
     (entry) => logged.push(entry),
@@ -44,15 +45,15 @@ test("the built function fetches and decrypts a CVV, and logs one line a call wi
   const invoke = deploy("allowing", { D1_PROXY_ALLOW: JSON.stringify(ALLOW) });
   const { body } = await invoke({ method: "GET", path: CREDENTIALS, headers: null, body: null, timeoutMs: null });
   const decrypted = await invoke({ method: "POST", path: "/_proxy/decrypt", body });
-  expect([decrypted.status, JSON.parse(decrypted.body).cvv]).toEqual([200, expect.stringMatching(/^\d{3}$/)]);
+  expect(decrypted.status).toBe(200);
+  expect(JSON.parse(decrypted.body).cvv).toMatch(/^\d{3}$/);
   const lines = emulator.logs.filter((line) => line.includes('"route"'));
-  expect([lines.length, /card-1|4111|eyJ/.test(lines.join())]).toEqual([2, false]);
+  expect(lines.length).toBe(2);
+  expect(lines.join()).not.toMatch(/card-1|4111|eyJ/);
 
   const unlimited = await deploy("unlimited", {})({ method: "GET", path: CARD });
-  expect([outcome(unlimited), unlimited.body]).toEqual([
-    "503 INVALID_SETTINGS",
-    expect.stringContaining("D1_PROXY_ALLOW is not set"),
-  ]);
+  expect(outcome(unlimited)).toBe("503 INVALID_SETTINGS");
+  expect(unlimited.body).toContain("D1_PROXY_ALLOW is not set");
 });
 
 test("it answers as the sidecar does with the same list", async () => {
@@ -71,7 +72,8 @@ test("it answers as the sidecar does with the same list", async () => {
     emulator.clearFaults();
     if (fault) emulator.injectFault("d1Api", fault);
     const headers = { "x-correlation-id": "same" };
-    const [ours, theirs] = [await call({ method, path, headers, body }), await send(path, { method, headers, body })];
+    const ours = await call({ method, path, headers, body });
+    const theirs = await send(path, { method, headers, body });
     const { date: _, ...own } = ours.headers;
     expect(theirs).toMatchObject({ status: ours.status, text: ours.body, headers: own });
   }
@@ -94,11 +96,9 @@ test("a wrong event gets a 4xx that names the field and quotes nothing", async (
     [431, "16 KiB", { ...get, headers: { a: "x".repeat(17_000) } }],
   ]) {
     const { body, ...reply } = await call(event);
-    expect([reply.status, JSON.parse(body).reason, body.includes("4111 ")]).toEqual([
-      status,
-      expect.stringContaining(cause),
-      false,
-    ]);
+    expect(reply.status).toEqual(status);
+    expect(JSON.parse(body).reason).toContain(cause);
+    expect(body).not.toContain("4111 ");
   }
   await fc.assert(fc.asyncProperty(fc.jsonValue(), async (event) => (await call(event)).status === 400));
   expect(emulator.counts.apiCalls).toBe(0);

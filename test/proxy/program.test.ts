@@ -20,11 +20,9 @@ test.each([
   [{ D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0.0.0.0:80" }, "D1_PROXY_PORT cannot be"],
 ])("it does not start with wrong settings, case %#", async (env, cause) => {
   const { code, stderr } = await run(env);
-  expect([code, JSON.parse(stderr).reason, stderr.includes("hunter2")]).toEqual([
-    1,
-    expect.stringContaining(cause),
-    false,
-  ]);
+  expect(code).toBe(1);
+  expect(JSON.parse(stderr).reason).toContain(cause);
+  expect(stderr).not.toContain("hunter2");
 });
 
 test("with only one part it is healthy, and each other route names its missing setting", async () => {
@@ -45,7 +43,8 @@ test("with only one part it is healthy, and each other route names its missing s
   expect((await run({ D1_PROXY_PORT: port }, "health")).code).toBe(0);
   expect((await run({ ...ENCRYPT_ONLY, D1_PROXY_PORT: port, D1_PROXY_TOKEN: TOKEN })).stderr).toContain("EADDRINUSE");
   child.kill();
-  expect([(await once(child, "exit"))[0], (await run({ D1_PROXY_PORT: port }, "health")).code]).toEqual([0, 1]);
+  expect((await once(child, "exit"))[0]).toBe(0);
+  expect((await run({ D1_PROXY_PORT: port }, "health")).code).toBe(1);
 });
 
 test("the probe waits for a busy proxy that takes 4 s to answer", async () => {
@@ -90,11 +89,9 @@ test("on SIGTERM it answers the calls under way, takes no new one, and exits 0",
   child.kill("SIGTERM");
   kept.write(`GET ${cardPath} HTTP/1.1\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`);
   expect(await text(kept)).toMatch(/^HTTP\/1.1 503 .*stopping/s);
-  expect([(await calls).map(({ status }) => status), (await exited)[0], emulator.counts.apiCalls]).toEqual([
-    [200, 200],
-    0,
-    2,
-  ]);
+  expect((await calls).map(({ status }) => status)).toEqual([200, 200]);
+  expect((await exited)[0]).toBe(0);
+  expect(emulator.counts.apiCalls).toBe(2);
 });
 
 test("the file runs alone, unprivileged, on a container's credentials, and follows their refresh", async () => {

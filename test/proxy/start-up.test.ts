@@ -27,7 +27,8 @@ test("a setting that can never work stops the start, and is named", async () => 
   for (const [name, value, more] of wrong) {
     const env = { ...emulator.env, ...more, D1_PROXY_TOKEN: TOKEN, D1_PROXY_PORT: "0", [name]: value };
     const { code, stderr } = await runProgram(process.execPath, [PROXY], { env });
-    expect([code, stderr]).toEqual([1, expect.stringContaining(name)]);
+    expect(code).toBe(1);
+    expect(stderr).toContain(name);
   }
 });
 
@@ -35,7 +36,8 @@ test("it fetches the token and the certificate at start, so the first call needs
   const { emulator, cardPath } = await startStack();
   const { send, warmUp } = await runProxy(emulator.env);
   const { counts } = emulator;
-  expect([(await warmUp).message, (await send(cardPath)).status]).toEqual(["token and certificate fetched", 200]);
+  expect((await warmUp).message).toBe("token and certificate fetched");
+  expect((await send(cardPath)).status).toBe(200);
   expect(emulator.counts).toEqual({ ...counts, apiCalls: 1 });
 });
 
@@ -130,11 +132,14 @@ describe("a token file that changes in place", () => {
       (await send(cardPath, { headers: { authorization: `Bearer ${token}` } })).status;
     expect(await statusWith(NEXT)).toBe(401);
     replace(NEXT);
-    expect([await statusWith(NEXT), await statusWith(TOKEN)]).toEqual([200, 200]);
+    expect(await statusWith(NEXT)).toBe(200);
+    expect(await statusWith(TOKEN)).toBe(200);
   });
 
   test("ends the old token after the overlap, while a bad file ends none", () => {
-    const [{ env, replace }, clock, entries] = [createFile(), new VirtualClock(), []];
+    const { env, replace } = createFile();
+    const clock = new VirtualClock();
+    const entries = [];
     const tokens = new CallerTokens(env, clock, (entry) => entries.push(entry.message));
     for (const content of [NEXT, "", ""]) {
       replace(content);
@@ -142,10 +147,8 @@ describe("a token file that changes in place", () => {
     }
     clock.jump(TOKEN_OVERLAP_MS);
     expect(() => tokens.authenticate(`Bearer ${TOKEN}`)).toThrow("proxy's token");
-    expect([tokens.authenticate(`Bearer ${NEXT}`), entries]).toEqual([
-      NEXT,
-      ["token file changed", "token file ignored"],
-    ]);
+    expect(tokens.authenticate(`Bearer ${NEXT}`)).toEqual(NEXT);
+    expect(entries).toEqual(["token file changed", "token file ignored"]);
   });
 });
 
@@ -163,6 +166,8 @@ test("a log that nobody reads drops lines, and later says how many", async () =>
     .trim()
     .split("\n")
     .map((line) => JSON.parse(line));
-  const [written, { count }] = [entries.filter(({ text }) => text).length, entries.at(-2)];
-  expect([written + count, count > 0]).toEqual([5000, true]);
+  const written = entries.filter(({ text }) => text).length;
+  const { count } = entries.at(-2);
+  expect(written + count).toBe(5000);
+  expect(count).toBeGreaterThan(0);
 });

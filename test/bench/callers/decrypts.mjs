@@ -5,7 +5,8 @@ import { CREDENTIALS_PATH, openByHand } from "../open-by-hand.mjs";
 import { batch, interleave } from "../statistics.mjs";
 import { get } from "./floor.mjs";
 
-const [kms, cipher] = [new KMSClient(), new D1CardCipher()];
+const kms = new KMSClient();
+const cipher = new D1CardCipher();
 const derive = async (input) => (await kms.send(new DeriveSharedSecretCommand(input))).SharedSecret;
 
 export async function handler() {

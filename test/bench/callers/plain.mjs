@@ -5,7 +5,8 @@ import { GetSecretValueCommand, SecretsManagerClient } from "@aws-sdk/client-sec
 import { Agent, fetch } from "undici";
 
 const { env } = process;
-const [lambda, secretsManager] = [new LambdaClient(), new SecretsManagerClient()];
+const lambda = new LambdaClient();
+const secretsManager = new SecretsManagerClient();
 
 export const handler = () => get(`/banking/v1/issuers/${env.D1_ISSUER_ID}/cards/card-1`);
 

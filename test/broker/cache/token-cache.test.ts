@@ -267,7 +267,8 @@ describe("a rejected token", () => {
     faults.d1 = refusal;
     expect(await call(report(token))).toEqual(token);
     clock.jump(MINUTE);
-    expect([await call(), counts.d1]).toEqual([token, 2]);
+    expect(await call()).toEqual(token);
+    expect(counts.d1).toBe(2);
     faults.d1 = undefined;
     expect((await call(REFRESH)).renewed).toBe(true);
   });

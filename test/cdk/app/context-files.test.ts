@@ -13,7 +13,8 @@ const synthesize = (files, flags = {}) => createAppStack(newApp({ ...mergeContex
 const withContext = (context, outside = {}) => inCdkJson({ ...REQUIRED, ...context }, outside);
 
 test("cdk synth and the template command take the same settings from all three files, and warn alike", async () => {
-  const [cwd, HOME] = [temporaryFolder(), temporaryFolder()];
+  const cwd = temporaryFolder();
+  const HOME = temporaryFolder();
   const write = (folder, name, json) => writeFileSync(join(folder, name), JSON.stringify(json));
   const app = `"${process.execPath}" "${resolve("dist/app/index.cjs")}"`;
   write(HOME, ".cdk.json", { context: { sharedCache: true, signingKeys: ["Home"], memorySize: 256 } });
@@ -35,7 +36,8 @@ test("cdk synth and the template command take the same settings from all three f
   const run = (file, ...args) => runProgram(process.execPath, [resolve(file), ...args], { cwd, env });
   const byCdk = await run("node_modules/aws-cdk/bin/cdk", "synth", "--quiet", "--no-lookups", "--no-version-reporting");
   const plain = await run("dist/app/template.cjs", "--out", "plain");
-  expect([byCdk, plain]).toMatchObject([{ code: 0 }, { code: 0 }]);
+  expect(byCdk).toMatchObject({ code: 0 });
+  expect(plain).toMatchObject({ code: 0 });
 
   function summary(file, { stdout, stderr }) {
     const resources = Object.entries(JSON.parse(readFileSync(join(cwd, file), "utf8")).Resources);

@@ -60,17 +60,17 @@ test("the command writes a template that is under the inline limit and one zip, 
     cwd,
     env: { INIT_CWD: cwd, HOME: temporaryFolder(), CDK_VALIDATION: "true" },
   });
-  expect([code, stderr]).toEqual([0, expect.stringMatching(/^Warning: subject=audit is not in cdk.json[^\n]*\n$/)]);
+  expect(code).toBe(0);
+  expect(stderr).toMatch(/^Warning: subject=audit is not in cdk.json[^\n]*\n$/);
 
   const json = readFileSync(join(cwd, "template.json"), "utf8");
   const { Resources, Parameters } = JSON.parse(json);
   const { Code } = Object.values(Resources).find(({ Type }) => Type === "AWS::Lambda::Function").Properties;
-  expect([readdirSync(cwd), Code.S3Bucket]).toEqual([["cdk.json", Code.S3Key, "template.json"], { Ref: "CodeBucket" }]);
-  expect([Object.keys(Parameters), json.length < 51_200, schemaErrors(json)]).toEqual([
-    ["CodeBucket", "PermissionsBoundary"],
-    true,
-    [],
-  ]);
+  expect(readdirSync(cwd)).toEqual(["cdk.json", Code.S3Key, "template.json"]);
+  expect(Code.S3Bucket).toEqual({ Ref: "CodeBucket" });
+  expect(Object.keys(Parameters)).toEqual(["CodeBucket", "PermissionsBoundary"]);
+  expect(json.length).toBeLessThan(51_200);
+  expect(schemaErrors(json)).toEqual([]);
   expect(json).not.toMatch(/bootstrap|Custom::|CustomResource|CDKMetadata/i);
 
   const directory = temporaryFolder();
@@ -90,7 +90,9 @@ test("with every setting it is valid, has CDK's logical IDs, gives each role the
   const byCdk = Template.fromStack(createAppStack(newApp(context), inCdkJson(context))).toJSON();
   // A version is named after its function's content, which includes the bucket.
   const idsOf = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
-  expect([idsOf(template), schemaErrors(json), schemaErrors(JSON.stringify(byCdk))]).toEqual([idsOf(byCdk), [], []]);
+  expect(idsOf(template)).toEqual(idsOf(byCdk));
+  expect(schemaErrors(json)).toEqual([]);
+  expect(schemaErrors(JSON.stringify(byCdk))).toEqual([]);
   expect(schemaErrors(json.replace('"KeySpec"', '"KeySpecs"'))).not.toEqual([]);
 
   const roles = Object.values(template.Resources).filter(({ Type }) => Type === "AWS::IAM::Role");
@@ -126,7 +128,9 @@ test("the manual's cdk.json gives a valid template, with the outputs and paramet
     ...readPage("docs/deploying.md").matchAll(/\b((?:Caller|Card|Login)(?:Policy|Variables)|CodeBucket)\b/g),
   ];
   const { Outputs, Parameters } = JSON.parse(json);
-  expect([warnings, schemaErrors(json), json.length < 51_200]).toEqual([[], [], true]);
+  expect(warnings).toEqual([]);
+  expect(schemaErrors(json)).toEqual([]);
+  expect(json.length).toBeLessThan(51_200);
   expect(Object.keys({ ...Outputs, ...Parameters })).toEqual(expect.arrayContaining(used.map(([name]) => name)));
 });
 
@@ -155,12 +159,10 @@ test("baseUrl reaches the broker and its callers, and memorySize the broker", ()
   const stack = createAppStack(newApp(context), inCdkJson(context));
   const { MemorySize, Environment } = resource(stack, "Broker", "AWS::Lambda::Function").Properties;
   const { D1_BASE_URL } = output(Template.fromStack(stack).toJSON(), "CallerVariables");
-  expect([MemorySize, Environment.Variables.D1_BASE_URL, D1_BASE_URL, warnings(stack)]).toEqual([
-    512,
-    context.baseUrl,
-    context.baseUrl,
-    "",
-  ]);
+  expect(MemorySize).toBe(512);
+  expect(Environment.Variables.D1_BASE_URL).toEqual(context.baseUrl);
+  expect(D1_BASE_URL).toEqual(context.baseUrl);
+  expect(warnings(stack)).toBe("");
 });
 
 test("every setting that is given only as a flag gets a warning", () => {
@@ -234,7 +236,9 @@ test("the command works when PowerShell has dropped the --, or names the way out
   await Promise.all([npm("one"), npm("--out", "two"), npm("--out=three")]);
   for (const out of ["one", "two", "three"]) expect(readdirSync(join(cwd, out))).toContain("template.json");
   const { code, stderr } = await npm("--out", "four", "-c", "sharedCache=true");
-  expect([code, stderr, readdirSync(cwd).includes("four")]).toEqual([1, expect.stringContaining("npm.cmd run"), false]);
+  expect(code).toBe(1);
+  expect(stderr).toContain("npm.cmd run");
+  expect(readdirSync(cwd)).not.toContain("four");
 });
 
 test("a boundary in the context overrides the parameter, and the command says so", () => {

@@ -240,7 +240,8 @@ describe("operations", () => {
     const { stack } = build(() => ({ memorySize: 512, refreshInterval: Duration.seconds(60) }));
     const { Properties } = resource(stack, "Broker", "AWS::Lambda::Function");
     expect(Properties).toMatchObject({ Runtime: "nodejs24.x", Architectures: ["arm64"], Timeout: 10, MemorySize: 512 });
-    expect([Properties.ReservedConcurrentExecutions, Properties.FunctionName]).toEqual([undefined, undefined]);
+    expect(Properties.ReservedConcurrentExecutions).toBeUndefined();
+    expect(Properties.FunctionName).toBeUndefined();
     expect(resource(stack, "Broker", "AWS::Logs::LogGroup").Properties.RetentionInDays).toBe(365);
     expect(resource(stack, "Broker", "AWS::Lambda::EventInvokeConfig").Properties).toMatchObject({
       MaximumRetryAttempts: 0,

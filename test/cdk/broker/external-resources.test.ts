@@ -52,7 +52,8 @@ describe("alarmTopic", () => {
 
   test("keeps SNS's default policy", () => {
     const { stack } = build((scope) => ({ alarmTopic: new Topic(scope, "T") }));
-    expect([topicStatements(stack), warnings(stack)]).toEqual([[], ""]);
+    expect(topicStatements(stack)).toEqual([]);
+    expect(warnings(stack)).toBe("");
   });
 
   test("with enforceSSL and its own key allows CloudWatch in both policies, from another stack too", () => {
@@ -264,13 +265,11 @@ describe("the secret", () => {
       }),
     }));
     const { Resource, Condition } = statements(stack, "BrokerRole").at(-1);
-    expect([text(Resource), Condition]).toEqual([
-      "arn:aws:kms:us-east-1:123456789012:key/*",
-      {
-        StringEquals: { "kms:ViaService": "secretsmanager.us-east-1.amazonaws.com" },
-        "ForAnyValue:StringEquals": { "kms:ResourceAliases": "alias/wrap" },
-      },
-    ]);
+    expect(text(Resource)).toBe("arn:aws:kms:us-east-1:123456789012:key/*");
+    expect(Condition).toEqual({
+      StringEquals: { "kms:ViaService": "secretsmanager.us-east-1.amazonaws.com" },
+      "ForAnyValue:StringEquals": { "kms:ResourceAliases": "alias/wrap" },
+    });
   });
 });
 
@@ -333,9 +332,8 @@ test("with provisionedConcurrency, callers, the schedule and the output use the 
   expect(all(stack, "AWS::Lambda::Alias")).toMatchObject([
     { Name: "live", ProvisionedConcurrencyConfig: { ProvisionedConcurrentExecutions: 2 } },
   ]);
-  expect([variables(stack, "Caller").D1_BROKER_FUNCTION, all(stack, "AWS::Scheduler::Schedule")[0].Target.Arn]).toEqual(
-    [live, live],
-  );
+  expect(variables(stack, "Caller").D1_BROKER_FUNCTION).toEqual(live);
+  expect(all(stack, "AWS::Scheduler::Schedule")[0].Target.Arn).toEqual(live);
   expect(statements(stack, "BrokerScheduleRole")).toEqual([allow("lambda:InvokeFunction", live)]);
   expect(statements(stack, "Caller")[0].Resource).toEqual(withAlias(arnOf("BrokerFunction")));
   expect(all(stack, "AWS::Lambda::EventInvokeConfig").map(({ MaximumRetryAttempts }) => MaximumRetryAttempts)).toEqual([
@@ -406,5 +404,6 @@ test.each([
   const warned = (provisionedConcurrency, more) =>
     warnings(build((scope) => ({ provisionedConcurrency, ...more(scope) })).stack);
   expect(warned(1, props)).toContain(`a new value of ${name} publishes no version`);
-  expect([warned(undefined, props), warned(1, () => ({}))]).toEqual(["", ""]);
+  expect(warned(undefined, props)).toBe("");
+  expect(warned(1, () => ({}))).toBe("");
 });

@@ -36,22 +36,20 @@ test("the key encrypts secret, logs and table, and each role may use it through 
   broker.connect(caller(other));
   const properties = (type) => resource(stack, "Broker", type).Properties;
   const key = arnOf("Storage");
-  expect([
-    properties("AWS::SecretsManager::Secret").KmsKeyId,
-    properties("AWS::Logs::LogGroup").KmsKeyId,
-    properties("AWS::DynamoDB::Table").SSESpecification.KMSMasterKeyId,
-  ]).toEqual([key, key, key]);
+  expect(properties("AWS::SecretsManager::Secret").KmsKeyId).toEqual(key);
+  expect(properties("AWS::Logs::LogGroup").KmsKeyId).toEqual(key);
+  expect(properties("AWS::DynamoDB::Table").SSESpecification.KMSMasterKeyId).toEqual(key);
   expect(statements(stack, "BrokerRole").filter(({ Action }) => Action === "kms:Decrypt")).toEqual([
     allow("kms:Decrypt", key, via("secretsmanager")),
     allow("kms:Decrypt", key, via("dynamodb")),
   ]);
   expect(statements(other, "Caller").at(-1)).toMatchObject({ Action: "kms:Decrypt", ...via("secretsmanager") });
   const logs = resource(stack, "Storage", "AWS::KMS::Key").Properties.KeyPolicy.Statement.at(-1);
-  expect([logs.Principal, logs.Action, text(logs.Condition.ArnLike["kms:EncryptionContext:aws:logs:arn"])]).toEqual([
-    { Service: "logs.eu-west-1.amazonaws.com" },
-    LOG_ACTIONS,
+  expect(logs.Principal).toEqual({ Service: "logs.eu-west-1.amazonaws.com" });
+  expect(logs.Action).toEqual(LOG_ACTIONS);
+  expect(text(logs.Condition.ArnLike["kms:EncryptionContext:aws:logs:arn"])).toBe(
     "arn:aws:logs:eu-west-1:123456789012:log-group:*",
-  ]);
+  );
 });
 
 test("a role that writes to an encrypted log group may use its key, through CloudWatch Logs alone", () => {

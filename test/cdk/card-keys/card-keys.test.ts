@@ -129,7 +129,8 @@ test("encryption and decryption each work alone, and a CDK token is passed throu
     encryptionKey: { kid: "t-1", publicKey: new CfnParameter(scope, "Pem").valueAsString },
     decryptionKeys: [],
   }));
-  const [fn, decryptOnly] = [caller(stack), new D1CardKeys(stack, "DecryptOnly")];
+  const fn = caller(stack);
+  const decryptOnly = new D1CardKeys(stack, "DecryptOnly");
   expect(() => keys.connect(fn, { decrypt: true })).toThrow("has no decryptionKeys");
   expect(() => decryptOnly.connect(fn)).toThrow("has no encryptionKey");
   keys.connect(fn);

@@ -59,25 +59,21 @@ test("connect grants signing a digest and no more, and the key denies everyone e
   login.grantMint(Role.fromRoleName(other, "Imported", "pod"));
   expect(statements(stack, "Caller")).toEqual([allow("kms:Sign", arnOf(KEY), { Condition })]);
   const [own, ...others] = denial().Condition.ArnNotLike["aws:PrincipalArn"];
-  expect([own, others.map(text)]).toEqual([
-    arnOf("CallerServiceRole"),
+  expect(own).toEqual(arnOf("CallerServiceRole"));
+  expect(others.map(text)).toEqual(
     ["login", "*/login", "pod", "*/pod"].map((name) => `arn:aws:iam::123456789012:role/${name}`),
-  ]);
-  expect([JSON.stringify(policy()).match(/CreateGrant|kms:\*/), warnings(stack), stack.dependencies]).toEqual([
-    null,
-    "",
-    [],
-  ]);
+  );
+  expect(JSON.stringify(policy()).match(/CreateGrant|kms:\*/)).toBe(null);
+  expect(warnings(stack)).toBe("");
+  expect(stack.dependencies).toEqual([]);
 });
 
 test("a role that the policy cannot name gets a warning, and is not denied", () => {
   const { stack, login, denial } = start();
   login.connect(caller(stack));
   login.connect(caller(otherStack(stack)));
-  expect([denial(), warnings(stack)]).toEqual([
-    undefined,
-    expect.stringMatching(/Other\/Caller.*administrator.*roleName/),
-  ]);
+  expect(denial()).toBeUndefined();
+  expect(warnings(stack)).toMatch(/Other\/Caller.*administrator.*roleName/);
 });
 
 test("a caller that an aspect connects is not denied, and a whole account gets the warning", () => {
@@ -87,7 +83,8 @@ test("a caller that an aspect connects is not denied, and a whole account gets t
   expect(denial().Condition.ArnNotLike["aws:PrincipalArn"]).toEqual([arnOf("CallerServiceRole")]);
   const wide = start();
   wide.login.grantMint(new AccountRootPrincipal());
-  expect([wide.denial(), warnings(wide.stack)]).toEqual([undefined, expect.stringContaining("administrator")]);
+  expect(wide.denial()).toBeUndefined();
+  expect(warnings(wide.stack)).toContain("administrator");
 });
 
 const FOREIGN_ROLE = "arn:aws:iam::210987654321:role/login";
@@ -127,7 +124,8 @@ test("the variables are those that D1LoginTokens reads, and an imported key gets
   }));
   login.connect(caller(stack), { name: "eu" });
   const env = variables(stack, "Caller");
-  expect([env.D1_LOGIN_LIFE_SECONDS_EU, warnings(stack)]).toEqual(["60", expect.stringContaining("Deny kms:Sign")]);
+  expect(env.D1_LOGIN_LIFE_SECONDS_EU).toBe("60");
+  expect(warnings(stack)).toContain("Deny kms:Sign");
   return expect(new D1LoginTokens({ name: "eu", env }).mint({ consumerId: "a" })).rejects.toThrow(
     "bindingHash is required",
   );

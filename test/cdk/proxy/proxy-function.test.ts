@@ -55,7 +55,8 @@ test("a caller in another stack imports the function, and changes no policy of t
   const other = otherStack(stack);
   d1.connect(caller(other), { name: "eu" });
   expect(variables(other, "Caller")).toEqual({ D1_PROXY_FUNCTION_EU: { "Fn::ImportValue": expect.any(String) } });
-  expect([actions(statements(other, "Caller")), stack.dependencies]).toEqual([["lambda:InvokeFunction"], []]);
+  expect(actions(statements(other, "Caller"))).toEqual(["lambda:InvokeFunction"]);
+  expect(stack.dependencies).toEqual([]);
 });
 
 test.each([false, true])("cdk-nag's two packs find nothing in it, with a VPC: %s", (inVpc) => {
@@ -105,9 +106,11 @@ const template = (context) => plainTemplate(inCdkJson({ ...REQUIRED, ...context 
 test("the setting adds the function, a second zip and outputs, and connects only what the list needs", () => {
   const keys = { cardKeys: true, loginKeys: LOGIN };
   const built = template({ ...keys, proxyFunction: { allow: ["POST /_proxy/login-token"] } });
-  const [plain, { Outputs, Resources }] = [template({}), JSON.parse(built.json)];
+  const plain = template({});
+  const { Outputs, Resources } = JSON.parse(built.json);
   const [brokerZip, proxyZip] = built.zips.keys();
-  expect([[...plain.zips.keys()], built.warnings]).toEqual([[brokerZip], []]);
+  expect([...plain.zips.keys()]).toEqual([brokerZip]);
+  expect(built.warnings).toEqual([]);
   expect(Buffer.from(unzipSync(built.zips.get(proxyZip))["index.mjs"]).toString()).toContain("D1_PROXY_ALLOW");
   expect(JSON.stringify([Outputs.ProxyFunctionVariables, Outputs.ProxyFunctionPolicy])).toMatch(
     /D1_PROXY_FUNCTION.*lambda:InvokeFunction/,

@@ -39,7 +39,8 @@ test("the sidecar is hardened, starts first, and shares a generated token with i
     DependsOn: [{ Condition: "HEALTHY", ContainerName: "D1Proxy" }],
     Secrets,
   });
-  expect([unrelated.Secrets, sidecar.PortMappings]).toEqual([undefined, undefined]);
+  expect(unrelated.Secrets).toBeUndefined();
+  expect(sidecar.PortMappings).toBeUndefined();
   expect(sidecar).toMatchObject({
     Essential: true,
     User: "1000:1000",
@@ -69,10 +70,11 @@ test("a second proxy has a port and a name of its own", () => {
   addProxy({ callers: [cards, cards] });
   addProxy({ port: 9000, name: "eu" }, "Second");
   const [{ Environment, Secrets }] = containers();
-  expect([asMap(Environment), Secrets.map(({ Name }) => Name)]).toEqual([
-    { D1_PROXY_URL: "http://127.0.0.1:8471", D1_PROXY_URL_EU: "http://127.0.0.1:9000" },
-    ["D1_PROXY_TOKEN", "D1_PROXY_TOKEN_EU"],
-  ]);
+  expect(asMap(Environment)).toEqual({
+    D1_PROXY_URL: "http://127.0.0.1:8471",
+    D1_PROXY_URL_EU: "http://127.0.0.1:9000",
+  });
+  expect(Secrets.map(({ Name }) => Name)).toEqual(["D1_PROXY_TOKEN", "D1_PROXY_TOKEN_EU"]);
 });
 
 const imagesOf = ({ app }) =>
@@ -84,7 +86,8 @@ test("the image is built for the task's processor, or is the user's own", () => 
   expect(imagesOf(arm)).toMatchObject([{ source: { platform: "linux/arm64" } }]);
   const own = start();
   own.addProxy({ image: ecs.ContainerImage.fromRegistry("mine") });
-  expect([imagesOf(own), own.containers()[1].Image]).toEqual([[], "mine"]);
+  expect(imagesOf(own)).toEqual([]);
+  expect(own.containers()[1].Image).toBe("mine");
 });
 
 test("a task on EC2 is built for the platform that it is given", () => {
@@ -106,7 +109,8 @@ test("each baseImage gives an image of its own, through the Dockerfile's argumen
 
 test("allow reaches the sidecar, and a route that is not connected fails synthesis", () => {
   const allow = ["GET /banking/v1/issuers/*/cards/*", "POST /_proxy/decrypt"];
-  const [whole, partial] = [start(), start()];
+  const whole = start();
+  const partial = start();
   const proxy = whole.addProxy({ allow });
   whole.broker.connect(proxy);
   whole.keys.connect(proxy, { decrypt: true });

@@ -32,6 +32,7 @@ test("a package installed under umask 027 stages the same function and image, re
 
   const modes = stagedModes(join(cwd, "strict"));
   expect(Object.keys(modes).join()).toMatch(/^(?=.*\/Dockerfile)(?=.*\/chunks\/)/);
-  expect([modes, new Set(Object.values(modes))]).toEqual([stagedModes(join(cwd, "usual")), new Set(["644"])]);
+  expect(modes).toEqual(stagedModes(join(cwd, "usual")));
+  expect(new Set(Object.values(modes))).toEqual(new Set(["644"]));
   expect(statSync(join(cwd, "dist/broker/index.mjs")).mode & 0o777).toBe(0o640);
 });

@@ -219,7 +219,9 @@ describe("trying before promoting", () => {
 
   test("a certificate that D1 refuses changes nothing, unless it is forced", async () => {
     const { cert, save, secret, liveName, invoke, metric } = await start();
-    const [files, stages, token] = [await strangerFiles(save), [...secret.stages], await invoke()];
+    const files = await strangerFiles(save);
+    const stages = [...secret.stages];
+    const token = await invoke();
     expect(await cert(["import", ...files])).toMatchObject({
       code: 1,
       error: {
@@ -227,7 +229,9 @@ describe("trying before promoting", () => {
         fix: expect.stringContaining("--force"),
       },
     });
-    expect([[...secret.stages], await invoke(), metric("RenewalFailures")]).toEqual([stages, token, []]);
+    expect([...secret.stages]).toEqual(stages);
+    expect(await invoke()).toEqual(token);
+    expect(metric("RenewalFailures")).toEqual([]);
 
     // Twice, so that the version that works would fall out of its stage.
     for (const _ of [1, 2]) {
@@ -268,7 +272,8 @@ describe("trying before promoting", () => {
     const secretVersionId = secret.put([...secret.versions.values()][0], []);
     const trial = () => invoke({ action: "try-certificate", secretVersionId });
     for (const _ of times(9, String)) expect((await trial()).error.reason).toContain("none of the stages");
-    expect([(await failure(trial())).code, emulator.counts.exchanges]).toEqual(["RATE_LIMITED", 0]);
+    expect((await failure(trial())).code).toBe("RATE_LIMITED");
+    expect(emulator.counts.exchanges).toBe(0);
   });
 
   test.each([true, false])(

@@ -13,7 +13,8 @@ import { temporaryFolder, times } from "../../support/stack.js";
 import { awsError, SETTINGS } from "../../support/world.js";
 
 const SUBJECT = { country: "FR", state: "S", locality: "L", organization: "O", unit: "U", commonName: "bank" };
-const [good, bad] = [await CertificateAuthority.create("Thales"), await CertificateAuthority.create("Other")];
+const good = await CertificateAuthority.create("Thales");
+const bad = await CertificateAuthority.create("Other");
 const spki = (key) => createPublicKey(key).export({ format: "pem", type: "spki" });
 
 /** The commands' own code on the emulator's secret, with a broker that accepts what the Thales CA signed. */
@@ -152,7 +153,8 @@ test("after an import that stopped at any call, a request never reuses the live 
     await onboarding.run({ command: "request" });
     const imported = await onboarding.run({ command: "import", accepted: true, csr: 0, stop: { at, forGood: true } });
     const isLive = Boolean(onboarding.leaf(onboarding.live()));
-    expect([Boolean(imported), (await onboarding.run({ command: "request" })).newKey]).toEqual([isLive, isLive]);
+    expect(Boolean(imported)).toEqual(isLive);
+    expect((await onboarding.run({ command: "request" })).newKey).toEqual(isLive);
     outcomes.add(imported?.warnings.length);
   }
   expect([...outcomes]).toEqual([undefined, 2, 1, 0]);

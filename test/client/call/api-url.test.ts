@@ -53,7 +53,8 @@ test("d1Path keeps each value to its own segment or parameter", () => {
     fc.property(values, id, (segment, parameter) => {
       const url = new URL(d1Path`/cards/${segment}/state?q=${parameter}`, ORIGIN);
       expect(url.pathname.split("/").map(decodeURIComponent)).toEqual(["", "cards", segment, "state"]);
-      expect([[...url.searchParams], url.hash]).toEqual([[["q", parameter]], ""]);
+      expect([...url.searchParams]).toEqual([["q", parameter]]);
+      expect(url.hash).toBe("");
     }),
     { numRuns: 500 },
   );

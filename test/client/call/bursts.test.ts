@@ -25,20 +25,23 @@ test("a call that times out while it waits for a connection is not carried out",
     retryable: true,
     message: expect.stringMatching(/No connection became free.*not carried out.*maxConnections/),
   });
-  expect([first.status, emulator.counts.apiCalls]).toEqual([200, 1]);
+  expect(first.status).toBe(200);
+  expect(emulator.counts.apiCalls).toBe(1);
 });
 
 test("the wait for a connection does not count against requestTimeoutMs", async () => {
   const { burst, emulator, front } = await start(undefined, { maxConnections: 1, requestTimeoutMs: 900 });
   emulator.injectFault("d1Api", { delayMs: 150 });
-  expect([await burst(8), front.opened]).toEqual([[200], 1]);
+  expect(await burst(8)).toEqual([200]);
+  expect(front.opened).toBe(1);
 });
 
 test("calls that wait take the token that the calls ahead have got", async () => {
   const { d1, burst, emulator } = await start(undefined, { maxConnections: 4 });
   await d1.warmUp();
   emulator.revokeTokens();
-  expect([await burst(100), emulator.counts]).toMatchObject([[200], { apiCalls: 104, invocations: 2 }]);
+  expect(await burst(100)).toMatchObject([200]);
+  expect(emulator.counts).toMatchObject({ apiCalls: 104, invocations: 2 });
 });
 
 test("handshakes that only wait in a queue are hedged by one call at a time", async () => {
@@ -64,7 +67,8 @@ test("a lost handshake that there was no budget to hedge is made again", async (
   const calls = burst(2);
   while (!front.opened) await delay(5);
   vi.advanceTimersByTime(10_000);
-  expect([await calls, front.opened]).toEqual([[200], 2]);
+  expect(await calls).toEqual([200]);
+  expect(front.opened).toBe(2);
 });
 
 test("the broker keeps a slow handshake when its hedge fails", async () => {

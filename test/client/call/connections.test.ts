@@ -69,9 +69,11 @@ test("a server that closes every third request costs no call and leaves no liste
   const onWarning = (warning) => warnings.push(warning.name);
   process.on("warning", onWarning);
   onTestFinished(() => void process.off("warning", onWarning));
-  const [d1, { signal }] = [client(), new AbortController()];
+  const d1 = client();
+  const { signal } = new AbortController();
   for (const _ of times(60, String)) expect((await d1.fetch(cardPath, { signal })).status).toBe(200);
-  expect([warnings, getEventListeners(signal, "abort")]).toEqual([[], []]);
+  expect(warnings).toEqual([]);
+  expect(getEventListeners(signal, "abort")).toEqual([]);
 });
 
 test("an idle connection that the server has closed is replaced", async () => {
@@ -99,7 +101,8 @@ test("a proxy's refusals each get their own advice, and a bare % in its password
   ]) {
     proxy.answer = answer;
     const error = await failure(d1.fetch(cardPath));
-    expect([error.upstreamStatus, error.fix]).toEqual([answer, expect.stringContaining(advice)]);
+    expect(error.upstreamStatus).toEqual(answer);
+    expect(error.fix).toContain(advice);
     expect(error.message).not.toMatch(/DNS|sure/);
   }
 });

@@ -16,7 +16,8 @@ describe("as standard fetch", () => {
       headers: { authorization: "Basic x", host: "elsewhere.test", "x-user-id": "me" },
     });
     expect(response).toBeInstanceOf(Response);
-    expect([response.status, response.url]).toEqual([200, `${servers.d1Origin}${cardPath}?a=1`]);
+    expect(response.status).toBe(200);
+    expect(response.url).toBe(`${servers.d1Origin}${cardPath}?a=1`);
     expect(await response.json()).toEqual({ cardId: "card-1", state: "ACTIVE" });
     expect(requests[0]).toMatchObject({ clientName: "DemoBank01", path: `${cardPath}?a=1` });
     expect(requests[0].headers).toMatchObject({
@@ -85,7 +86,8 @@ describe("as standard fetch", () => {
     async (headers) => {
       const { fetch, cardPath, emulator } = await start();
       const error = await failure(fetch(cardPath, { headers }));
-      expect([error.code, emulator.counts.invocations]).toEqual(["INVALID_REQUEST", 0]);
+      expect(error.code).toBe("INVALID_REQUEST");
+      expect(emulator.counts.invocations).toBe(0);
       expect(error.stack).not.toContain("hunter2");
     },
   );
@@ -180,7 +182,8 @@ describe("only D1's origin gets the token", () => {
     ]) {
       expect((await failure(fetch(target))).code).toBe("INVALID_REQUEST");
     }
-    expect([emulator.counts.invocations, other.servers.d1Listener.sockets.size]).toEqual([0, 0]);
+    expect(emulator.counts.invocations).toBe(0);
+    expect(other.servers.d1Listener.sockets.size).toBe(0);
   });
 
   test("a redirect is handed back, not followed", async () => {

@@ -60,11 +60,9 @@ test("calls that were queued before a freeze are not sent after their deadline",
   const queued = times(3, () => failure(d1.fetch(cardPath, { method: "POST", body: "{}" })));
   await expect.poll(() => emulator.counts.apiCalls).toBe(1);
   freeze(10 * MINUTE);
-  expect([(await first).status, await Promise.all(queued), emulator.counts.apiCalls]).toMatchObject([
-    200,
-    times(3, () => ({ code: "TIMEOUT", retryable: true })),
-    1,
-  ]);
+  expect((await first).status).toBe(200);
+  expect(await Promise.all(queued)).toMatchObject(times(3, () => ({ code: "TIMEOUT", retryable: true })));
+  expect(emulator.counts.apiCalls).toBe(1);
 });
 
 test("nor is a call that was frozen while it connected", async () => {
@@ -73,7 +71,9 @@ test("nor is a call that was frozen while it connected", async () => {
   servers.d1Server.once("connection", () => freeze(10 * MINUTE));
   const error = await failure(d1.fetch(cardPath, { method: "POST", body: "{}" }));
   await delay(50);
-  expect([error.code, error.retryable, emulator.counts.apiCalls]).toEqual(["TIMEOUT", true, 0]);
+  expect(error.code).toBe("TIMEOUT");
+  expect(error.retryable).toBe(true);
+  expect(emulator.counts.apiCalls).toBe(0);
 });
 
 test("a connection whose reply is read after a freeze is not reused", async () => {
@@ -81,7 +81,8 @@ test("a connection whose reply is read after a freeze is not reused", async () =
   servers.d1Server.once("request", () => freeze(20_000));
   for (const _ of times(3, String)) await d1.fetch(cardPath);
   const [first, second, third] = emulator.requests.map(({ clientPort }) => clientPort);
-  expect([first === second, second === third]).toEqual([false, true]);
+  expect(first).not.toBe(second);
+  expect(second).toBe(third);
 });
 
 test("when a slowdown has ended, a probe finds that out, and no queued call times out beside a free connection", async () => {

@@ -64,14 +64,16 @@ describe.each(["TLSv1.2", "TLSv1.3"])("with %s", (maxVersion) => {
   test("a server that refuses resumption gets full handshakes", async () => {
     const { configureTls, resumed, callAfter } = await start();
     configureTls({ secureOptions: constants.SSL_OP_NO_TICKET });
-    expect([await callAfter(), await callAfter()]).toEqual([200, 200]);
+    expect(await callAfter()).toBe(200);
+    expect(await callAfter()).toBe(200);
     expect(resumed).toEqual([false, false, false]);
   });
 
   test("a server that loses the certificate on resumption fails no call", async () => {
     const stack = await start();
     onResumed(stack, (response) => response.writeHead(400).end(NGINX_PAGE));
-    expect([await stack.callAfter(), await stack.callAfter()]).toEqual([200, 200]);
+    expect(await stack.callAfter()).toBe(200);
+    expect(await stack.callAfter()).toBe(200);
     expect(stack.resumed).toEqual([false, true, false, false]);
   });
 
@@ -80,7 +82,8 @@ describe.each(["TLSv1.2", "TLSv1.3"])("with %s", (maxVersion) => {
     onResumed(stack, (response) => response.socket.destroy());
     expect((await failure(stack.callAfter())).reason).toContain("may have carried out");
     expect(stack.resumed).toEqual([false, true]);
-    expect([await stack.callAfter(), await stack.callAfter()]).toEqual([200, 200]);
+    expect(await stack.callAfter()).toBe(200);
+    expect(await stack.callAfter()).toBe(200);
   });
 
   test("when D1 withdraws its trust, a trial fails at once, and calls when the session ends", async () => {

@@ -28,7 +28,8 @@ describe("with a broker that names its version", () => {
     const { seen, storeCertificate, emulator, client } = await start();
     await seen();
     await storeCertificate("Renewed");
-    expect([await seen(), await seen(client())]).toEqual(["DemoBank01", "DemoBank01"]);
+    expect(await seen()).toBe("DemoBank01");
+    expect(await seen(client())).toBe("DemoBank01");
     emulator.revokeTokens();
     expect(await seen()).toBe("Renewed");
   });
@@ -42,7 +43,8 @@ describe("with a broker that names its version", () => {
       await seen();
       await storeCertificate("Bad");
       emulator.advanceTime(15 * MINUTE);
-      expect([await seen(), await seen(client())]).toEqual(["DemoBank01", "DemoBank01"]);
+      expect(await seen()).toBe("DemoBank01");
+      expect(await seen(client())).toBe("DemoBank01");
       await emulator.recycleBroker();
       expect(await seen(client())).toBe("DemoBank01");
       expect(metric("IdentityFallbacks")).toEqual([1, 1]);

@@ -74,7 +74,8 @@ test("one caller's abort does not fail the others", async () => {
   const { client, emulator } = await startStack();
   const d1 = client();
   const controller = new AbortController();
-  const [aborted, waiting] = [d1.getToken({ signal: controller.signal }), d1.getToken()];
+  const aborted = d1.getToken({ signal: controller.signal });
+  const waiting = d1.getToken();
   controller.abort("gave up");
   await expect(aborted).rejects.toBe("gave up");
   expect((await waiting).tokenType).toBe("Bearer");

@@ -70,7 +70,8 @@ describe("after a cut-over while the token endpoint is down", () => {
     ["alert", [200, 200, 200, 200]],
   ])("the current version serves once D1 has answered it (%s)", async (how, outcomes) => {
     const { calls, d1 } = await startCutOver(how);
-    expect([await calls(4, MINUTE), d1.presented.join("")]).toEqual([outcomes, expect.stringMatching(/^112+$/)]);
+    expect(await calls(4, MINUTE)).toEqual(outcomes);
+    expect(d1.presented.join("")).toMatch(/^112+$/);
   });
 
   test("the client returns to the named version when D1 turns back", async () => {
@@ -78,7 +79,8 @@ describe("after a cut-over while the token endpoint is down", () => {
     await calls(1);
     refused.clear();
     refused.set("2", "403");
-    expect([await calls(3), d1.presented.at(-1)]).toEqual([[403, 200, 200], "1"]);
+    expect(await calls(3)).toEqual([403, 200, 200]);
+    expect(d1.presented.at(-1)).toBe("1");
   });
 
   test("a fallback gives way to the named version when the token turns out to be bound to that", async () => {
@@ -117,7 +119,8 @@ test.each([false, true])("trials that end the live token cost no call (shared ca
   // An import and a rollback. With the table, other environments may make the trials.
   for (const secretVersionId of ["2", "1"]) {
     const reply = await clock.run((shared ? environment() : invoke)({ action: "try-certificate", secretVersionId }));
-    expect([reply.accepted, await calls(2)]).toEqual([true, [200, 200]]);
+    expect(reply.accepted).toBe(true);
+    expect(await calls(2)).toEqual([200, 200]);
   }
 });
 

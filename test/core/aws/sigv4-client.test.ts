@@ -111,7 +111,8 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
       "d1-token-broker",
       "aws-sdk-js",
     ]);
-    expect([direct, results[0]]).toEqual([sdk, results[1]]);
+    expect(direct).toEqual(sdk);
+    expect(results[0]).toEqual(results[1]);
     expect(direct.headers["x-amzn-trace-id"]).toBe("Root=1-a");
     for (const request of requests)
       expect(request.message.headers.authorization).toBe(await signatureBySdk(request, service));
@@ -124,7 +125,9 @@ describe.each(Object.keys(CALLS))("%s", (service) => {
     onTestFinished(() => void vi.unstubAllGlobals());
     await CALLS[service]()();
     const { authorization, traceparent, tracestate, baggage } = requests[0].message.headers;
-    expect([traceparent, tracestate, baggage]).toEqual(["00-a-b-01", "a=b", "c=d"]);
+    expect(traceparent).toBe("00-a-b-01");
+    expect(tracestate).toBe("a=b");
+    expect(baggage).toBe("c=d");
     expect(authorization).not.toMatch(/trace|baggage|user-agent/);
   });
 
@@ -198,7 +201,8 @@ test.each([
   await new D1Client({ functionName: "f" }).getToken().catch(() => {});
   const direct = requests.splice(0).length;
   await new LambdaClient().send(new InvokeCommand({ FunctionName: "f" })).catch(() => {});
-  expect([direct, requests.length]).toEqual([attempts, attempts]);
+  expect(direct).toEqual(attempts);
+  expect(requests.length).toEqual(attempts);
 });
 
 test("keys in two regions each get an SDK client of their own region", async () => {
@@ -224,7 +228,8 @@ describe("warmUp", () => {
 
   test("leaves the first call nothing to fetch", async () => {
     const { d1, emulator, cardPath, servers } = await start();
-    expect([await d1.warmUp(), d1.origin]).toEqual([true, servers.d1Origin]);
+    expect(await d1.warmUp()).toBe(true);
+    expect(d1.origin).toEqual(servers.d1Origin);
     const { counts } = emulator;
     expect((await d1.fetch(cardPath)).status).toBe(200);
     expect(emulator.counts).toEqual({ ...counts, apiCalls: 1 });

@@ -15,10 +15,8 @@ const rootCa = await CertificateAuthority.create("Root");
 const ca = await CertificateAuthority.create("Intermediate", rootCa);
 const { key, certificate: leaf } = await ca.issueClient("Bank");
 const other = await rootCa.issueClient("Other");
-const [expired, early] = [
-  await ca.issueClient("Old", { fromDays: -9, untilDays: -2 }),
-  await ca.issueClient("New", { fromDays: 2 }),
-];
+const expired = await ca.issueClient("Old", { fromDays: -9, untilDays: -2 });
+const early = await ca.issueClient("New", { fromDays: 2 });
 const chain = ca.certificate + rootCa.certificate;
 const cert = leaf + chain;
 const all = key + cert;

@@ -15,7 +15,8 @@ const TSX = "tsx@4.23.16";
 /** Installs again if a pin has changed, or if the last install stopped halfway. */
 function installTools() {
   const requirements = join(MINISTACK_FILES, "requirements.txt");
-  const [stamp, wanted] = [join(TOOLS, "installed"), `${readFileSync(requirements, "utf8")}${TSX}`];
+  const stamp = join(TOOLS, "installed");
+  const wanted = `${readFileSync(requirements, "utf8")}${TSX}`;
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   rmSync(TOOLS, { recursive: true, force: true });
   const run = (file, ...args) => execFileSync(file, args, { stdio: "inherit" });

@@ -50,7 +50,8 @@ export async function startMiniStack(home, PATH) {
   const endpoint = `https://127.0.0.1:${port}`;
   const tls = await createTlsFiles(home);
   const variables = { ...OFFLINE, AWS_ENDPOINT_URL: endpoint, AWS_CA_BUNDLE: tls.ca, NODE_EXTRA_CA_CERTS: tls.ca };
-  const [temporary, logFile] = [join(home, "tmp"), join(home, "ministack.log")];
+  const temporary = join(home, "tmp");
+  const logFile = join(home, "ministack.log");
   mkdirSync(temporary);
   const env = {
     ...variables,

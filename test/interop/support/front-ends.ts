@@ -50,7 +50,8 @@ export async function startForeignD1({ servers, signingKey }, name, version, ver
     String(backend),
     join(folder, "signing.pem"),
   ]);
-  const [port, config] = [await freePort(), join(folder, "config")];
+  const port = await freePort();
+  const config = join(folder, "config");
   writeFileSync(config, { nginx, haproxy }[name](folder, port, backend, version, verify));
   const args = name === "nginx" ? ["-e", "stderr", "-c", config] : ["-db", "-f", config];
   await startServer(port, `/usr/sbin/${name}`, args);

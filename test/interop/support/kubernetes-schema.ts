@@ -9,7 +9,8 @@ const VENV = resolve("node_modules/.cache/interop/kubernetes-validate");
 /** Installs again if a pin has changed, or if the last install stopped halfway. */
 export function installValidator() {
   const requirements = supportFile("kubernetes-requirements.txt");
-  const [stamp, wanted] = [join(VENV, "installed"), readFileSync(requirements, "utf8")];
+  const stamp = join(VENV, "installed");
+  const wanted = readFileSync(requirements, "utf8");
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   rmSync(VENV, { recursive: true, force: true });
   execFileSync(PYTHON, ["-m", "venv", VENV]);

@@ -14,10 +14,13 @@ export const TRACE_ID = "Root=1-67891233-abcdef012345678912345678;Sampled=1";
 
 /** A function under AWS's own runtime client, behind a Runtime API on loopback. `invoke` is as the emulator's. */
 export async function startRuntime(directory, variables) {
-  const [events, pollers, running] = [[], [], new Map()];
+  const events = [];
+  const pollers = [];
+  const running = new Map();
   function dispatch() {
     while (events.length && pollers.length) {
-      const [{ payload, resolve }, id] = [events.shift(), randomUUID()];
+      const { payload, resolve } = events.shift();
+      const id = randomUUID();
       running.set(id, resolve);
       const headers = {
         "lambda-runtime-aws-request-id": id,

@@ -85,7 +85,8 @@ test("50 cold environments make one exchange, and 50 reports of that token one m
 test("a cold environment learns from the table which version of the secret the token goes with", async () => {
   const world = await createWorld({ shared: true });
   await world.clock.run(world.environment()());
-  expect([(await world.clock.run(world.environment()())).secretVersionId, world.counts.d1]).toEqual(["1", 1]);
+  expect((await world.clock.run(world.environment()())).secretVersionId).toBe("1");
+  expect(world.counts.d1).toBe(1);
 });
 
 test("memory is the first level: a hit does not touch the table", async () => {
@@ -100,7 +101,8 @@ test("memory is the first level: a hit does not touch the table", async () => {
 test("while another environment renews, a held token is served without waiting for it", async () => {
   const world = await createWorld({ shared: true });
   const { clock } = world;
-  const [one, two] = [world.environment(), world.environment()];
+  const one = world.environment();
+  const two = world.environment();
   const token = await clock.run(one());
   await clock.run(two());
   clock.jump(14.5 * MINUTE);
@@ -139,7 +141,8 @@ test("the limit on replacing rejected tokens holds for the whole fleet", async (
   const cold = (token?) =>
     world.clock.run(world.environment()({ rejectedTokenSha256: token && tokenSha256(token.accessToken) }));
   const second = await cold(await cold());
-  expect([await cold(second), await cold()]).toEqual([second, second]);
+  expect(await cold(second)).toEqual(second);
+  expect(await cold()).toEqual(second);
   expect(world.counts.d1).toBe(2);
 });
 
