@@ -50,8 +50,10 @@ export class Broker {
     );
     const last = this.#diagnosis;
     const nowMs = clock.now();
-    const retryAfterSeconds = last && secondsLeft(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS);
-    if (retryAfterSeconds && last.versionId === versionId) return { ...(await last.reply), retryAfterSeconds };
+    if (last && last.versionId === versionId) {
+      const retryAfterSeconds = secondsLeft(nowMs, last.atMs, FORCED_EXCHANGE_INTERVAL_MS);
+      if (retryAfterSeconds > 0) return { ...(await last.reply), retryAfterSeconds };
+    }
 
     const diagnosing = diagnose(this.#parts, reading, call).then((found) =>
       servingStatus(this.#parts, this.tokens, { ...found, versionId }, call),
@@ -77,7 +79,8 @@ export class Broker {
     }
     this.#trialsAtMs = [...recent, nowMs];
     const reply = await runTrial(this.#parts, versionId, call);
-    if (reply.accepted || reply.error.stage === "exchange") await this.tokens.recordTrial(call);
+    const mayHaveIssuedToken = reply.accepted || reply.error.stage === "exchange";
+    if (mayHaveIssuedToken) await this.tokens.recordTrial(call);
     return reply;
   }
 }

@@ -20,7 +20,9 @@ export function powertoolsTelemetry(functionName: string): Telemetry {
     },
     flush(fields) {
       if (!metrics.hasStoredMetrics()) return;
-      for (const [name, value] of Object.entries(fields)) if (value) metrics.addMetadata(name, value);
+      for (const [name, value] of Object.entries(fields)) {
+        if (value) metrics.addMetadata(name, value);
+      }
       metrics.publishStoredMetrics();
     },
   };

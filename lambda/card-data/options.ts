@@ -54,8 +54,9 @@ function parseEncryptionKey(name: string, value: unknown): EncryptionKey {
   const fix = 'Set it to {"kid","publicKey"}, with the P-256 public key from Thales as SPKI PEM.';
   if (!isRecord(json)) throw invalidSetting(`${name} is not a JSON object.`, fix);
   const key = readSpki(json.publicKey);
-  if (key?.asymmetricKeyDetails?.namedCurve !== "prime256v1")
+  if (key?.asymmetricKeyDetails?.namedCurve !== "prime256v1") {
     throw invalidSetting(`${name} has no P-256 public key.`, fix);
+  }
   return { kid: checkLabel(`${name}.kid`, json.kid), key };
 }
 
@@ -65,6 +66,12 @@ export function encryptionKeyOf(options: D1CardCipherOptions): EncryptionKey {
 
 export function decryptionKeysOf(options: D1CardCipherOptions): KeySetting[] {
   return reader(options, "keys.connect(fn, { decrypt: true })").read("decryptionKeys", parseKeys);
+}
+
+/** Throws if a key that is set is wrong. The class itself reads each key only when it is first needed. */
+export function checkCardSettings(env: Variables): void {
+  if (env.D1_ENCRYPTION_KEY) encryptionKeyOf({ env });
+  if (env.D1_DECRYPTION_KEYS) decryptionKeysOf({ env });
 }
 
 export function metricsServiceOf({ env = process.env, name }: D1CardCipherOptions): string | undefined {

@@ -49,16 +49,16 @@ function decode(name: string, text: unknown, length?: number): Buffer {
 function readCoordinate(name: string, text: unknown): Buffer {
   const bytes = decode(name, typeof text === "string" ? text.replaceAll("+", "-").replaceAll("/", "_") : text);
   const isSigned = bytes.length === COORDINATE_BYTES + 1 && bytes[0] === 0;
-  if (!bytes.length || (bytes.length > COORDINATE_BYTES && !isSigned)) {
+  const isTooLong = bytes.length > COORDINATE_BYTES && !isSigned;
+  if (!bytes.length || isTooLong) {
     throw invalidJwe(`has ${bytes.length} bytes as its ${name}, and not ${COORDINATE_BYTES}`);
   }
   return Buffer.concat([Buffer.alloc(COORDINATE_BYTES), bytes]).subarray(-COORDINATE_BYTES);
 }
 
 function readEphemeralKey(epk: unknown): Buffer {
-  if (!isRecord(epk) || epk.kty !== "EC" || epk.crv !== "P-256" || "d" in epk) {
-    throw invalidJwe("has no public P-256 key as its epk");
-  }
+  const isPublicP256 = isRecord(epk) && epk.kty === "EC" && epk.crv === "P-256" && !("d" in epk);
+  if (!isPublicP256) throw invalidJwe("has no public P-256 key as its epk");
   const point = Buffer.concat([UNCOMPRESSED, readCoordinate("epk.x", epk.x), readCoordinate("epk.y", epk.y)]);
   try {
     // OpenSSL validates the point as it converts it. A point off the curve could leak the private key (invalid-curve
@@ -77,7 +77,9 @@ function readHeader(encoded: string): Pick<Jwe, "kid" | "epk" | "apu" | "apv"> {
     if (header[name] !== value) throw invalidJwe(`does not have ${value} as its ${name}`);
   }
   // RFC 7516 section 4.1: these two change the meaning. Any other unknown member is to be ignored.
-  for (const name of ["zip", "crit"]) if (name in header) throw invalidJwe(`has ${name}, which D1 does not use`);
+  for (const name of ["zip", "crit"]) {
+    if (name in header) throw invalidJwe(`has ${name}, which D1 does not use`);
+  }
   const { kid, epk, apu = "", apv = "" } = header;
   if (typeof kid !== "string") throw invalidJwe("has no kid");
   return { kid, epk: readEphemeralKey(epk), apu: decode("apu", apu), apv: decode("apv", apv) };

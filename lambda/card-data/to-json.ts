@@ -7,26 +7,51 @@ const FIX = "Pass the fields themselves, as in { pan, exp }.";
 const CARD_FIELDS = ["pan", "exp", "name", "cvv"];
 
 /** Matched by tag, because `instanceof` fails across a test runner's sandboxes. */
-const OPAQUE = /^(?:(?:Weak)?(?:Map|Set|Ref)|Error|RegExp|(?:Shared)?ArrayBuffer|.*Iterator|(?:Async)?Generator)$/;
+const OPAQUE_TAGS = [
+  // Collections.
+  "Map",
+  "Set",
+  "WeakMap",
+  "WeakSet",
+  "Ref",
+  "WeakRef",
+  // Objects whose content is in internal slots.
+  "Error",
+  "RegExp",
+  "ArrayBuffer",
+  "SharedArrayBuffer",
+  // Sequences. Any tag that ends in "Iterator" is one too.
+  "Generator",
+  "AsyncGenerator",
+];
 
-const isPlain = (value: object) => !Object.getPrototypeOf(Object.getPrototypeOf(value) ?? value);
+const TRANSPARENT_TAGS = ["Array", "String", "Boolean"];
 
-function lossInObject(value: Record<string, unknown>, isWhole: boolean): string | undefined {
+/** An object literal, or an object with no prototype, and not an instance of a class. */
+function isPlain(value: object): boolean {
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
+/** Whether an object without enumerable fields has others, such as a class's getters. */
+function hasHiddenMembers(value: object): boolean {
+  const owners = isPlain(value) ? [value] : [value, Object.getPrototypeOf(value)];
+  return owners.flatMap(Object.getOwnPropertyNames).some((name) => name !== "constructor");
+}
+
+function lossInObject(value: Record<string, unknown>, isTopLevel: boolean): string | undefined {
   if (typeof value.then === "function") return "a promise, so an `await` may be missing";
   const tag = Object.prototype.toString.call(value).slice("[object ".length, -1);
-  if (/^(?:Array|String|Boolean)$/.test(tag)) return undefined;
+  if (TRANSPARENT_TAGS.includes(tag)) return undefined;
   if (tag === "Number") return lossInNumber(Number(value));
-  if (OPAQUE.test(tag)) return "a built-in object whose content JSON leaves out";
+  if (OPAQUE_TAGS.includes(tag) || tag.endsWith("Iterator")) return "a built-in object whose content JSON leaves out";
 
   const keys = Object.keys(value);
   const hidden = CARD_FIELDS.find((name) => value[name] !== undefined && !keys.includes(name));
   if (hidden) return `an object whose ${hidden} JSON cannot see`;
   if (keys.some((key) => value[key] !== undefined)) return undefined;
-  if (keys.length) return isWhole || isPlain(value) ? "an object whose fields are all undefined" : undefined;
-  const members = [value, ...(isPlain(value) ? [] : [Object.getPrototypeOf(value)])].flatMap(
-    Object.getOwnPropertyNames,
-  );
-  return members.some((name) => name !== "constructor") ? "an object with no fields that JSON can see" : undefined;
+  if (!keys.length) return hasHiddenMembers(value) ? "an object with no fields that JSON can see" : undefined;
+  return isTopLevel || isPlain(value) ? "an object whose fields are all undefined" : undefined;
 }
 
 function lossInNumber(value: number): string | undefined {
@@ -38,23 +63,35 @@ function lossInNumber(value: number): string | undefined {
 function lossIn(holder: Record<string, unknown>, key: string, written: unknown): string | undefined {
   const given = holder[key];
   if (ArrayBuffer.isView(given)) return "binary data";
-  if (written === null)
-    return given && typeof (given as Date).getTime === "function" ? "a date with no value" : undefined;
+  if (written === null) {
+    const isDate = typeof (given as Date | undefined)?.getTime === "function";
+    return isDate ? "a date with no value" : undefined;
+  }
   if (typeof written === "object") return lossInObject(written as Record<string, unknown>, key === "");
   if (typeof written === "number") return lossInNumber(written);
-  // An undefined field is one that was left out, and a class's methods are no data.
+  if (typeof written === "string" || typeof written === "boolean") return undefined;
+  // An undefined field is one that was left out.
   if (written === undefined) return Array.isArray(holder) ? "an array with a gap" : undefined;
-  const isMethod =
-    typeof written === "function" && !Array.isArray(holder) && (!isPlain(holder) || key in Object.prototype);
-  return isMethod || typeof written === "string" || typeof written === "boolean" ? undefined : `a ${typeof written}`;
+  if (typeof written === "function" && isMethod(holder, key)) return undefined;
+  return `a ${typeof written}`;
+}
+
+/** A class's methods, and an override such as `toString`, are no data. */
+function isMethod(holder: object, key: string): boolean {
+  if (Array.isArray(holder)) return false;
+  return !isPlain(holder) || key in Object.prototype;
+}
+
+function describePlace(key: string): string {
+  if (key === "") return "The data";
+  // A key with digits could itself be card data.
+  return /^[A-Za-z_]{1,24}$/.test(key) ? `The field ${key}` : "A value in the data";
 }
 
 function refuseLoss(this: Record<string, unknown>, key: string, written: unknown): unknown {
   const loss = lossIn(this, key, written);
   if (!loss) return written;
-  // A key with digits could itself be card data.
-  const place = key === "" ? "The data" : /^[A-Za-z_]{1,24}$/.test(key) ? `The field ${key}` : "A value in the data";
-  throw invalidRequest(`${place} is ${loss}.`, FIX);
+  throw invalidRequest(`${describePlace(key)} is ${loss}.`, FIX);
 }
 
 /** The data as JSON, or an error if that would not be the data. No error quotes a value. */

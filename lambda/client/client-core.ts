@@ -61,6 +61,11 @@ export class ClientCore {
     return this.#api;
   }
 
+  /** Throws now if a setting that a call needs is missing or wrong. */
+  checkSettings(): void {
+    this.#api ??= this.#wireApi();
+  }
+
   /** Makes a call, and reports it however it ends. */
   async call<T>({ method, progress, prepare, finish }: CallAdapter<T>): Promise<T> {
     const startMs = performance.now();

@@ -80,14 +80,16 @@ export class D1Client {
    * @throws D1BrokerError if a setting that `fetch` needs is missing.
    */
   async warmUp({ timeoutMs = 5000, signal }: WarmUpOptions = {}): Promise<boolean> {
-    // Reading `api` throws for a wrong setting, which waiting would not cure.
-    void this.#core.api;
+    // A wrong setting throws, because waiting would not cure it.
+    this.#core.checkSettings();
     checkTimeout("timeoutMs", timeoutMs);
     preloadResponse();
-    return this.#core.warmUp({ timeoutMs, signal, connect: true }).then(
-      () => true,
-      () => false,
-    );
+    try {
+      await this.#core.warmUp({ timeoutMs, signal, connect: true });
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   /** Closes idle connections. A Lambda function need not call it, and the client stays usable. */

@@ -130,7 +130,8 @@ export function httpsProxyHint({ env } = process): string {
 
 function defaultFix({ code, stage, upstreamStatus }: D1ErrorFields): string {
   const gotNoAnswer = /TIMEOUT|UNAVAILABLE|UNREACHABLE/.test(code) && upstreamStatus === undefined;
-  return CODES[code].fix + (gotNoAnswer && AWS_STAGES.includes(stage) ? httpsProxyHint() : "");
+  const isAwsSilent = gotNoAnswer && AWS_STAGES.includes(stage);
+  return CODES[code].fix + (isAwsSilent ? httpsProxyHint() : "");
 }
 
 const BRAND = Symbol.for("d1-token-broker.error");

@@ -7,7 +7,8 @@ function isJsonPrefix(text: string): boolean {
     return true;
   } catch (error) {
     const { message } = error as SyntaxError;
-    return message.startsWith("Unexpected end") || Number(/JSON at position (\d+)/.exec(message)?.[1]) >= text.length;
+    const position = Number(/JSON at position (\d+)/.exec(message)?.[1]);
+    return message.startsWith("Unexpected end") || position >= text.length;
   }
 }
 
@@ -16,21 +17,25 @@ function firstInvalidLine(lines: readonly string[]): number {
   let low = 0;
   let high = lines.length;
   while (low < high) {
-    const middle = (low + high) >> 1;
+    const middle = Math.floor((low + high) / 2);
     if (isJsonPrefix(`${lines.slice(0, middle + 1).join("\n")}\n`)) low = middle + 1;
     else high = middle;
   }
   return low;
 }
 
+/** Names what a word processor or a web page may have put into a line. */
+function pasteHint(line: string): string {
+  if (/[\u2018\u2019\u201c\u201d]/.test(line)) return ", which has curly quotes";
+  if (/[\u00a0\p{Cf}]/u.test(line)) return ", which has a no-break space or an invisible character";
+  return "";
+}
+
 /** Says where the text stops being JSON. It quotes nothing. */
 export function describeSyntaxError(text: string): string {
   const lines = text.split(/\r\n?|\n/);
   const index = firstInvalidLine(lines);
-  const pasted = /[\u2018\u2019\u201c\u201d]/.test(lines[index] ?? "") ? ", which has curly quotes" : "";
-  const unseen = /[\u00a0\p{Cf}]/u.test(lines[index] ?? "")
-    ? ", which has a no-break space or an invisible character"
-    : "";
-  if (index < lines.length) return `has a syntax error in line ${index + 1}${pasted || unseen}`;
-  return `ends too early, in line ${lineAt(text, text.trimEnd().length)}`;
+  const line = lines[index];
+  if (line === undefined) return `ends too early, in line ${lineAt(text, text.trimEnd().length)}`;
+  return `has a syntax error in line ${index + 1}${pasteHint(line)}`;
 }

@@ -102,11 +102,24 @@ function parseAction(event: Record<string, unknown>): Action {
     if (isVersionId(secretVersionId)) return { action, secretVersionId };
     throw invalidRequest("secretVersionId must be the id of a version of the secret.");
   }
-  const name = typeof action === "string" && /^[\w-]{1,24}$/.test(action) ? ` "${action}"` : "";
+  const isSafeToQuote = typeof action === "string" && /^[\w-]{1,24}$/.test(action);
+  const name = isSafeToQuote ? ` "${action}"` : "";
   throw invalidRequest(
     `Unknown action${name}.`,
     'Use "refresh", "diagnose" or "try-certificate", or leave action out to get a token.',
   );
+}
+
+function parseMinValidity(seconds: unknown): number | undefined {
+  if (seconds == null) return undefined;
+  if (typeof seconds === "number" && seconds >= 0 && seconds <= MAX_MIN_VALIDITY_SECONDS) return seconds;
+  throw invalidRequest(`minValiditySeconds must be a number from 0 to ${MAX_MIN_VALIDITY_SECONDS}.`);
+}
+
+function parseSha256(hex: unknown): string | undefined {
+  if (hex == null) return undefined;
+  if (typeof hex === "string" && /^[0-9a-f]{64}$/i.test(hex)) return hex.toLowerCase();
+  throw invalidRequest("rejectedTokenSha256 must be 64 hex digits.", "Send the token's SHA-256, never the token.");
 }
 
 /** Validates an event. `null` counts as absent, since that is how most languages write an unset field. */
@@ -118,19 +131,13 @@ export function parseRequest(event: unknown): BrokerRequest {
   if (event.correlationId != null && correlationId === undefined) {
     throw invalidRequest("correlationId must be 1 to 64 letters, digits, '_' or '-'.");
   }
-  const seconds = event.minValiditySeconds ?? undefined;
-  if (seconds !== undefined && !(typeof seconds === "number" && seconds >= 0 && seconds <= MAX_MIN_VALIDITY_SECONDS)) {
-    throw invalidRequest(`minValiditySeconds must be a number from 0 to ${MAX_MIN_VALIDITY_SECONDS}.`);
-  }
-  const sha256 = event.rejectedTokenSha256 ?? undefined;
-  if (sha256 !== undefined && !(typeof sha256 === "string" && /^[0-9a-f]{64}$/i.test(sha256))) {
-    throw invalidRequest("rejectedTokenSha256 must be 64 hex digits.", "Send the token's SHA-256, never the token.");
-  }
+  const minValiditySeconds = parseMinValidity(event.minValiditySeconds);
+  const rejectedTokenSha256 = parseSha256(event.rejectedTokenSha256);
   return {
     ...parseAction(event),
     correlationId,
-    minValiditySeconds: seconds,
-    rejectedTokenSha256: sha256?.toLowerCase(),
+    minValiditySeconds,
+    rejectedTokenSha256,
     renewAhead: event.renewAhead === true || undefined,
   };
 }

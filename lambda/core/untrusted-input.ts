@@ -49,9 +49,19 @@ export function errorName(error: unknown): string {
   return printable(String(typeof error.code === "string" ? error.code : (error.name ?? "Error")), 80);
 }
 
-/** Whether an error's name is one of OpenSSL's reasons not to trust a server. */
-export function isUntrustedServer(name: string): boolean {
-  return /CERT_|_CERT$|^UNABLE_TO_|^INVALID_(?:CA|PURPOSE)$/.test(name);
+/** The families of OpenSSL's reasons not to trust a server. */
+const UNTRUSTED_SERVER = [
+  // CERT_HAS_EXPIRED, SELF_SIGNED_CERT_IN_CHAIN, and Node's ERR_TLS_CERT_ALTNAME_INVALID.
+  /CERT_/,
+  // DEPTH_ZERO_SELF_SIGNED_CERT.
+  /_CERT$/,
+  // UNABLE_TO_VERIFY_LEAF_SIGNATURE.
+  /^UNABLE_TO_/,
+  /^INVALID_(?:CA|PURPOSE)$/,
+];
+
+export function isUntrustedServer(errorName: string): boolean {
+  return UNTRUSTED_SERVER.some((family) => family.test(errorName));
 }
 
 /** Whether an error's name says that the process, or the system, can open no more files or sockets. */

@@ -20,8 +20,14 @@ const CONSUMER_ID = /^[A-Za-z0-9_-]{1,64}$/;
 
 const BINDING_HASH = /^[A-Za-z0-9_-]{1,512}={0,2}$/;
 
-/** Other fields are ignored. Ignoring one of these would give a wider token than was asked for. */
-const MISSPELT = /^(?:scope|cbp$)|binding/i;
+/** Other fields are ignored. Ignoring a near miss of these two would give a wider token than was asked for. */
+function isMisspelt(name: string): boolean {
+  if (name === "scope" || name === "bindingHash") return false;
+  const lowerCase = name.toLowerCase();
+  const resemblesScope = lowerCase.startsWith("scope");
+  const resemblesBindingHash = lowerCase === "cbp" || lowerCase.includes("binding");
+  return resemblesScope || resemblesBindingHash;
+}
 
 function narrowScope(wanted: unknown, configured: string): string {
   if (wanted == null) return configured;
@@ -44,7 +50,7 @@ function checkBinding(hash: unknown, isRequired: boolean): string | undefined {
 /** Validates the claims that a caller may set. The argument may come straight from a request, so no error quotes it. */
 export function readLoginRequest(request: unknown, settings: LoginSettings) {
   if (!isRecord(request)) throw invalidRequest("The argument is not an object.", "Pass { consumerId }.");
-  if (Object.keys(request).some((name) => name !== "scope" && name !== "bindingHash" && MISSPELT.test(name))) {
+  if (Object.keys(request).some(isMisspelt)) {
     throw invalidRequest("A field's name is misspelt.", "The names are consumerId, scope and bindingHash.");
   }
   const { consumerId, scope, bindingHash } = request;

@@ -9,7 +9,8 @@ import type { ProxyRequest, ProxyResponse } from "./messages.js";
 
 function toRequest(origin: string, { method, target, headers, body, timeoutMs, signal }: ProxyRequest): ApiRequest {
   if (FORBIDDEN_METHOD.test(method)) throw invalidRequest(`The method ${method} is not passed on.`);
-  if (body.length && (method === "GET" || method === "HEAD")) throw invalidRequest(`A ${method} cannot have a body.`);
+  const allowsBody = method !== "GET" && method !== "HEAD";
+  if (body.length && !allowsBody) throw invalidRequest(`A ${method} cannot have a body.`);
   return {
     url: resolveUrl(origin, target),
     method,
@@ -22,7 +23,7 @@ function toRequest(origin: string, { method, target, headers, body, timeoutMs, s
 }
 
 /** An error page may quote the request's token. */
-function without(body: Buffer, token: string): Buffer {
+function redact(body: Buffer, token: string): Buffer {
   return body.includes(token) ? Buffer.from(body.toString("latin1").replaceAll(token, "[removed]"), "latin1") : body;
 }
 
@@ -31,8 +32,10 @@ function toProxyResponse(request: ApiRequest, reply: HttpReply, tokens: readonly
   const headers = endToEnd(reply.headers, tokens);
   headers["x-correlation-id"] = request.correlationId;
   // A library would follow a redirect with the proxy's token, and repeat a request after a 503.
-  if (headers.location && reply.status >= 300) headers["x-d1-location"] = headers.location;
-  if (reply.status >= 300) delete headers.location;
+  if (reply.status >= 300) {
+    if (headers.location) headers["x-d1-location"] = headers.location;
+    delete headers.location;
+  }
   if (reply.status === 503) headers["x-d1-status"] = "503";
   const status = reply.status === 503 ? 502 : reply.status;
   if (!read) {
@@ -40,7 +43,7 @@ function toProxyResponse(request: ApiRequest, reply: HttpReply, tokens: readonly
     return { status, headers, body: null, d1Status: reply.status };
   }
   if (read !== reply.body) delete headers["content-encoding"];
-  const body = tokens.reduce(without, read);
+  const body = tokens.reduce(redact, read);
   headers["content-length"] = String(body.length);
   return { status, headers, body, d1Status: reply.status };
 }
@@ -48,7 +51,9 @@ function toProxyResponse(request: ApiRequest, reply: HttpReply, tokens: readonly
 /** Sends a caller's request to D1, and converts the reply. */
 export function forward(client: ClientCore, incoming: ProxyRequest): Promise<ProxyResponse> {
   const tokens: string[] = [];
-  const onSend = ({ accessToken }: D1Token) => void tokens.push(accessToken);
+  const onSend = ({ accessToken }: D1Token) => {
+    tokens.push(accessToken);
+  };
   return client.call({
     method: incoming.method,
     progress: Object.assign(incoming.progress, { onSend }),

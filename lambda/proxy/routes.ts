@@ -17,15 +17,20 @@ import { notConfigured, type Services } from "./services.js";
 export const HEALTH_PATH = "/_proxy/health";
 export const HEALTHY = jsonResponse(200, '{"status":"ok"}');
 
-/** Also matches behind a mistaken base URL: such a request holds card data in the clear, and must not go to D1. */
-const OWN_PATH = /^\/+(?:\.\/+)*_proxy(?:\/|$)|_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i;
+/** The paths that never go to D1. */
+const OWN_PATHS = [
+  // Anything under /_proxy, even after extra slashes or "./".
+  /^\/+(?:\.\/+)*_proxy(?:\/|$)/i,
+  // One of the proxy's routes behind a mistaken base URL. Such a request holds card data in the clear.
+  /_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i,
+];
 
 const OWN_ROUTES_BY_PATH = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
 
 /** Finds a request's handler, or throws. */
 export type Router = (request: Pick<ProxyRequest, "method" | "target" | "headers">) => RouteHandler;
 
-function pathOf(target: string): string {
+export function pathOf(target: string): string {
   const [path = ""] = target.split("?", 1);
   return path;
 }
@@ -34,7 +39,8 @@ function pathOf(target: string): string {
 export function routeOf(target: string): RouteName | undefined {
   const path = pathOf(target);
   const decoded = path.includes("%") ? querystring.unescape(path) : path;
-  return OWN_PATH.test(decoded) ? OWN_ROUTES_BY_PATH.get(path) : "d1";
+  const isOwn = OWN_PATHS.some((pattern) => pattern.test(decoded));
+  return isOwn ? OWN_ROUTES_BY_PATH.get(path) : "d1";
 }
 
 function readJson(body: Buffer): object {
@@ -48,25 +54,34 @@ function readJson(body: Buffer): object {
 function jsonRoute(stage: D1ErrorStage, work: (json: object, signal?: AbortSignal) => Promise<string>): RouteHandler {
   return async ({ body, timeoutMs, signal }) => {
     const run = async (limited?: AbortSignal) => work(readJson(body), limited);
-    const limit = timeoutMs === undefined ? undefined : { timeoutMs, signal, stage, service: "KMS" };
-    return jsonResponse(200, await (limit ? withTimeout(systemClock, limit, run) : run(signal)));
+    if (timeoutMs === undefined) return jsonResponse(200, await run(signal));
+    const limit = { timeoutMs, signal, stage, service: "KMS" };
+    return jsonResponse(200, await withTimeout(systemClock, limit, run));
   };
 }
 
 function createHandlers({ d1, encrypt, decrypt, "login-token": mint }: Services): Record<RouteName, RouteHandler> {
   return {
-    d1: async (request) => forward(d1 ?? notConfigured("d1"), request),
-    encrypt: jsonRoute("request", async (json) =>
-      JSON.stringify({ encryptedData: await (encrypt ?? notConfigured("encrypt"))(json) }),
-    ),
+    async d1(request) {
+      if (!d1) throw notConfigured("d1");
+      return forward(d1, request);
+    },
+    encrypt: jsonRoute("request", async (json) => {
+      if (!encrypt) throw notConfigured("encrypt");
+      return JSON.stringify({ encryptedData: await encrypt(json) });
+    }),
     decrypt: jsonRoute("decrypt", async (json, signal) => {
       const { encryptedData } = isRecord(json) ? json : {};
-      if (typeof encryptedData === "string") return (decrypt ?? notConfigured("decrypt"))(encryptedData, signal);
-      throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
+      if (typeof encryptedData !== "string") {
+        throw invalidRequest("The body has no text in encryptedData.", 'Send {"encryptedData":"..."}, as D1 gave it.');
+      }
+      if (!decrypt) throw notConfigured("decrypt");
+      return decrypt(encryptedData, signal);
     }),
-    "login-token": jsonRoute("sign", async (json, signal) =>
-      JSON.stringify(await (mint ?? notConfigured("login-token"))(json as LoginRequest, { signal })),
-    ),
+    "login-token": jsonRoute("sign", async (json, signal) => {
+      if (!mint) throw notConfigured("login-token");
+      return JSON.stringify(await mint(json as LoginRequest, { signal }));
+    }),
   };
 }
 
@@ -87,7 +102,8 @@ export function createRouter(services: Services): Router {
       assertAllowed(allow, method, url, headers);
       return forwardAllowed;
     }
-    if (allow?.every(({ text }) => text !== `${method} ${pathOf(target)}`)) throw notAllowed();
+    const isAllowed = !allow || allow.some(({ text }) => text === `${method} ${pathOf(target)}`);
+    if (!isAllowed) throw notAllowed();
     if (route && method === "POST") return handlers[route];
     if (route) throw new HttpError(405, `This route takes no ${method}.`, "Use POST.");
     const known = [...OWN_ROUTES_BY_PATH.keys()].join(", ");

@@ -47,15 +47,18 @@ function renewalBlockedBy(
   required: TokenRequirements,
   nowMs: number,
 ): D1BrokerError | undefined {
-  // If the token has run out since the last failure, ignore the back-off and try once more before refusing callers.
-  const tokenRanOut = token && failure && isUsable(token, failure.atMs) && !isUsable(token, nowMs);
-  const backOff = failure && !tokenRanOut && secondsLeft(nowMs, failure.atMs, backOffMs(failure));
-  if (failure && backOff) return amend(failure.error, { retryAfterSeconds: backOff });
+  if (failure) {
+    // If the token has run out since the last failure, ignore the back-off and try once more before refusing callers.
+    const tokenRanOut = token && isUsable(token, failure.atMs) && !isUsable(token, nowMs);
+    const retryAfterSeconds = secondsLeft(nowMs, failure.atMs, backOffMs(failure));
+    if (retryAfterSeconds > 0 && !tokenRanOut) return amend(failure.error, { retryAfterSeconds });
+  }
 
-  const tooShort = token && required.minValidityMs && token.lifetimeMs < required.minValidityMs + MIN_REUSE_MS;
-  return tooShort && isFresh(token, nowMs) && !isFresh(token, nowMs, required.minValidityMs)
-    ? tokenTooShort(required)
-    : undefined;
+  const { minValidityMs } = required;
+  if (!token || !minValidityMs) return undefined;
+  const isLifetimeTooShort = token.lifetimeMs < minValidityMs + MIN_REUSE_MS;
+  const failsOnlyThisMinimum = isFresh(token, nowMs) && !isFresh(token, nowMs, minValidityMs);
+  return isLifetimeTooShort && failsOnlyThisMinimum ? tokenTooShort(required) : undefined;
 }
 
 /** Whether this call should spend its time on replacing a token that is still fresh. */
@@ -66,28 +69,27 @@ function shouldRenewEarly(
   nowMs: number,
 ): boolean {
   const { failure, replacedAtMs, triedAtMs } = state;
-  const coolingDown = replacedAtMs !== undefined && isWithin(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
+  const isRateLimited = replacedAtMs !== undefined && isWithin(nowMs, replacedAtMs, FORCED_EXCHANGE_INTERVAL_MS);
   // A certificate trial gets a new token, which may have invalidated this one. The rate limit then does not apply.
   const mayBeRevokedByTrial = triedAtMs !== undefined && triedAtMs > requestedAtMs(token);
-  const replace = token.rejected === true && (!coolingDown || mayBeRevokedByTrial);
-  const due = required.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, required.renewBeforeMs);
+  const needsReplacing = token.rejected === true && (!isRateLimited || mayBeRevokedByTrial);
+  const isDue = required.renewBeforeMs !== undefined && isDueForRefresh(token, nowMs, required.renewBeforeMs);
   // While renewal is failing, a caller for whom the token works does not wait for another try.
   const isUnaffected = !required.scheduled && required.rejection?.sha256 !== token.sha256;
-  return (replace || due) && !(failure && isUnaffected);
+  if (failure && isUnaffected) return false;
+  return needsReplacing || isDue;
 }
 
 /** What to do for a call, from one reading of the clock. */
 export function decide(state: RenewalState, required: TokenRequirements, nowMs: number): Decision {
   const { token } = state;
-  if (token && isFresh(token, nowMs, required.minValidityMs) && !shouldRenewEarly(state, token, required, nowMs)) {
-    return { action: "serve", token };
-  }
+  const hasFreshToken = token !== undefined && isFresh(token, nowMs, required.minValidityMs);
+  if (hasFreshToken && !shouldRenewEarly(state, token, required, nowMs)) return { action: "serve", token };
   const fallback = token && isUsable(token, nowMs, required.minValidityMs) ? token : undefined;
   const error = renewalBlockedBy(state, required, nowMs);
   if (!error) return { action: "renew", fallback };
-  return fallback && !required.scheduled
-    ? { action: "serve", token: fallback, afterFailure: true }
-    : { action: "refuse", error };
+  if (fallback && !required.scheduled) return { action: "serve", token: fallback, afterFailure: true };
+  return { action: "refuse", error };
 }
 
 /** Decides again after a renewal attempt. An invocation renews only once. */

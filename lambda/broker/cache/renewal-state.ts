@@ -27,7 +27,9 @@ export interface TokenRejection {
 /** Marks the reported token as rejected, unless D1 issued it after the report (D1 may issue the same token again). */
 export function withRejection(state: RenewalState, rejection: TokenRejection | undefined): RenewalState {
   const { token } = state;
-  if (!rejection || token?.sha256 !== rejection.sha256 || requestedAtMs(token) > rejection.atMs) return state;
+  if (!rejection || token?.sha256 !== rejection.sha256) return state;
+  const wasIssuedAgain = requestedAtMs(token) > rejection.atMs;
+  if (wasIssuedAgain) return state;
   return { ...state, token: { ...token, rejected: true } };
 }
 
@@ -40,10 +42,12 @@ export function withFailure(state: RenewalState, error: D1BrokerError, nowMs: nu
 }
 
 function later<T>(a: T | undefined, b: T | undefined, timeOf: (value: T) => number): T | undefined {
-  return a === undefined || (b !== undefined && timeOf(b) > timeOf(a)) ? b : a;
+  if (a === undefined) return b;
+  if (b === undefined) return a;
+  return timeOf(b) > timeOf(a) ? b : a;
 }
 
-/** Merges the state of two environments. The newer token wins, so a late writer cannot bring back an older one. */
+/** Merges the state of two execution environments. The newer token wins, so a late writer cannot bring back an older one. */
 export function merge(a: RenewalState, b: RenewalState): RenewalState {
   // If both have the same token, keep the copy that is marked as rejected.
   const token = b.token?.rejected ? later(b.token, a.token, requestedAtMs) : later(a.token, b.token, requestedAtMs);

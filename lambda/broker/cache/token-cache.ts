@@ -61,7 +61,9 @@ export class TokenCache {
     if (afterFailure) {
       telemetry.metric("ServedAfterFailure");
       telemetry.log("warn", "serving the held token after a failed renewal", call, { token: fingerprint(token) });
-    } else if (!renewed) telemetry.metric("CacheHits");
+    } else if (!renewed) {
+      telemetry.metric("CacheHits");
+    }
     return token;
   }
 
@@ -96,7 +98,9 @@ export class TokenCache {
       this.#state = withRejection(this.#state, required.rejection);
       const decision = decide(this.#state, required, clock.now());
       // A 401 report may name a newer token in the table, so it is not answered from memory alone.
-      if (decision.action === "serve" && !decision.afterFailure && !(shared && required.rejection)) return decision;
+      const mustReadTable = shared !== undefined && required.rejection !== undefined;
+      const isCacheHit = decision.action === "serve" && !decision.afterFailure;
+      if (isCacheHit && !mustReadTable) return decision;
       let isLeader = false;
       const outcome = await this.#renewals.run("token", () => {
         isLeader = true;

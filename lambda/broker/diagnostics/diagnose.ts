@@ -40,8 +40,9 @@ async function checkKey(parts: BrokerParts, key: KeySetting, call: Call) {
     const limit = { timeoutMs: attemptTimeoutMs(call, clock), stage: "sign", service: "KMS" } as const;
     const spki = await withTimeout(clock, limit, (signal) => signer.publicKey(key.keyArn, signal));
     const publicKey = createPublicKey({ key: Buffer.from(spki), format: "der", type: "spki" });
-    if (publicKey.asymmetricKeyDetails?.namedCurve !== "prime256v1")
+    if (publicKey.asymmetricKeyDetails?.namedCurve !== "prime256v1") {
       throw unusable(`${key.keyArn} is not a P-256 key.`);
+    }
 
     const assertion = await signAssertion(parts, key, call);
     const signed = Buffer.from(assertion.replace(/\.[^.]*$/, ""));
@@ -108,17 +109,18 @@ export async function diagnose(parts: BrokerParts, reading: Promise<SecretValue>
     }
     try {
       answered = await sendAssertion(parts, certificate.identity, assertion, call);
-      if (!token)
+      if (!token) {
         tls = checkTls(origin, "answered, but only a token would show that it accepts the client certificate");
+      }
       token = readToken(answered, kid);
       parts.certificates.accepted = certificate.identity;
       tls = checkTls(origin, "issued a token to the client certificate");
       const detail = `D1 issued a token for ${token.lifetimeMs / 1000} s.`;
       exchanges.push({ name: "exchange", kid, status: "ok", detail, correlationId: call.correlationId });
     } catch (error) {
-      const inTls = !token && error instanceof D1BrokerError && error.stage === "connect";
-      if (inTls) tls = failed("tls", error, call);
-      exchanges.push(inTls ? skipped("exchange", kid) : failed("exchange", error, call, kid));
+      const isTlsFailure = !token && error instanceof D1BrokerError && error.stage === "connect";
+      if (isTlsFailure) tls = failed("tls", error, call);
+      exchanges.push(isTlsFailure ? skipped("exchange", kid) : failed("exchange", error, call, kid));
     }
   }
 

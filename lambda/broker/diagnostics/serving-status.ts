@@ -31,6 +31,20 @@ function explainDoubt(
   return isUnread || !isReadable ? "the certificate has expired or cannot be read, and every call needs it" : undefined;
 }
 
+/** A new token, or the reason why there is none. */
+async function tryRenewal(parts: BrokerParts, cached: CachedToken | undefined, call: Call) {
+  try {
+    return await issueToken(parts, withFallbackDeadline(call, parts.clock.now()), cached?.secretVersionId);
+  } catch (error) {
+    return asBrokerError(error, "exchange");
+  }
+}
+
+async function loadIfReadable({ certificates, clock }: BrokerParts, versionId: string | undefined, call: Call) {
+  if (!versionId) return undefined;
+  return certificates.source.load({ VersionId: versionId }, attemptTimeoutMs(call, clock)).catch(() => undefined);
+}
+
 /** Finds out what callers get. Unlike the checks, they benefit from every retry and fallback. */
 export async function servingStatus(
   parts: BrokerParts,
@@ -38,40 +52,29 @@ export async function servingStatus(
   diagnosis: Diagnosis & { versionId?: string },
   call: Call,
 ) {
-  const { certificates, clock } = parts;
-  const held = diagnosis.token ? undefined : await tokens.newest(call);
-  const renewal =
-    diagnosis.token ??
-    (await issueToken(parts, withFallbackDeadline(call, clock.now()), held?.secretVersionId).catch((error: unknown) =>
-      asBrokerError(error, "exchange"),
-    ));
+  const { checks, versionId: currentVersionId } = diagnosis;
+  const cached = diagnosis.token ? undefined : await tokens.newest(call);
+  const renewal = diagnosis.token ?? (await tryRenewal(parts, cached, call));
   const renewed = renewal instanceof D1BrokerError ? undefined : renewal;
   if (renewed) await tokens.store(renewed, call);
 
-  const token = renewed ?? (held && isUsable(held, clock.now()) ? held : undefined);
+  const usableCached = cached && isUsable(cached, parts.clock.now()) ? cached : undefined;
+  const token = renewed ?? usableCached;
   const secretVersionId = token?.secretVersionId;
   // A diagnosis keeps its last key's token, while a renewal takes the first key that works.
-  const kid = diagnosis.checks.find(({ name, status }) => name === "exchange" && status === "ok")?.kid ?? token?.kid;
-  const identity = secretVersionId
-    ? await certificates.source
-        .load({ VersionId: secretVersionId }, attemptTimeoutMs(call, clock))
-        .catch(() => undefined)
-    : undefined;
+  const firstWorking = checks.find(({ name, status }) => name === "exchange" && status === "ok");
+  const identity = await loadIfReadable(parts, secretVersionId, call);
+  const isReadable = identity !== undefined || !secretVersionId;
   // A renewal's error is about the secret's current version, which may not be the one that obtained the token.
-  const isOwn = diagnosis.versionId === secretVersionId;
+  const isCurrentVersion = currentVersionId === secretVersionId;
   const serving: Serving = {
     renews: Boolean(renewed),
     expiresAt: token && expiresAt(token),
-    kid,
+    kid: firstWorking?.kid ?? token?.kid,
     secretVersionId,
     subject: identity && subjectOf(identity.leaf),
-    doubt:
-      token &&
-      explainDoubt(diagnosis.checks, token, isOwn ? renewal : undefined, Boolean(identity) || !secretVersionId),
+    doubt: token && explainDoubt(checks, token, isCurrentVersion ? renewal : undefined, isReadable),
   };
-  const usesFallback = renewed && diagnosis.versionId !== undefined && diagnosis.versionId !== secretVersionId;
-  return {
-    serving,
-    checks: usesFallback ? diagnosis.checks.map(adviseRollback) : diagnosis.checks,
-  };
+  const usesFallback = renewed && currentVersionId !== undefined && !isCurrentVersion;
+  return { serving, checks: usesFallback ? checks.map(adviseRollback) : checks };
 }

@@ -36,12 +36,14 @@ export class Certificates {
     const accepted = this.#stillAccepted();
     const availableMs = call.deadlineMs - this.#clock.now() - MIN_ATTEMPT_MS;
     const withFallbackMs = call.hasFallback ? SLOW_REQUEST_MS : attemptTimeoutMs(call, this.#clock);
+    const timeoutMs = accepted ? Math.min(withFallbackMs, availableMs) : availableMs;
     try {
-      return { identity: await this.source.load({}, accepted ? Math.min(withFallbackMs, availableMs) : availableMs) };
+      return { identity: await this.source.load({}, timeoutMs) };
     } catch (thrown) {
       const fallbackReason = asBrokerError(thrown, "secret");
       if (accepted || isBadContent(fallbackReason)) {
-        for await (const identity of this.fallbacks(call, lastVersionId)) return { identity, fallbackReason };
+        const first = await this.fallbacks(call, lastVersionId).next();
+        if (!first.done) return { identity: first.value, fallbackReason };
       }
       throw fallbackReason;
     }

@@ -15,14 +15,17 @@ import { readToken } from "./token-reply.js";
 async function exchangeOnce(parts: BrokerParts, call: Call, key: KeySetting, loading: Promise<Identity>) {
   const { clock } = parts;
   const startMs = clock.now();
-  const timed = async <T>(step: Promise<T>) => [await step, clock.now() - startMs] as const;
+  async function timed<T>(step: Promise<T>): Promise<{ result: T; ms: number }> {
+    const result = await step;
+    return { result, ms: clock.now() - startMs };
+  }
 
   // Both are awaited even if one fails, so that nothing is left running when Lambda freezes the process.
   const [signing, reading] = await Promise.allSettled([timed(signAssertion(parts, key, call)), timed(loading)]);
   if (reading.status === "rejected") throw reading.reason;
   if (signing.status === "rejected") throw signing.reason;
-  const [assertion, signMs] = signing.value;
-  const [identity, secretMs] = reading.value;
+  const { result: assertion, ms: signMs } = signing.value;
+  const { result: identity, ms: secretMs } = reading.value;
 
   const exchange = await sendAssertion(parts, identity, assertion, call);
   const timings = { signMs, secretMs, exchangeMs: exchange.receivedAtMs - exchange.sentAtMs };
@@ -40,7 +43,8 @@ export async function exchangeWithAnyKey(
   const timeLeftMs = () => call.deadlineMs - clock.now();
   const failures: D1BrokerError[] = [];
   for (const [index, key] of settings.signingKeys.entries()) {
-    const policy = exchangeRetryPolicy(timeLeftMs, index < settings.signingKeys.length - 1);
+    const hasNextKey = index < settings.signingKeys.length - 1;
+    const policy = exchangeRetryPolicy(timeLeftMs, hasNextKey);
     try {
       const { token, timings } = await retry(clock, policy, (_, attempt) =>
         exchangeOnce(parts, call, key, identity).catch((thrown: unknown) => {

@@ -12,12 +12,14 @@ export function exchangeRetryPolicy(timeLeftMs: () => number, hasNextKey: boolea
   let failures = 0;
   return {
     retryDelayMs(error, backOffMs) {
+      failures++;
       // Three hung signatures would use up the invocation before the next key was tried.
-      const movesToNextKey = ++failures > 1 && hasNextKey && error.stage === "sign";
+      const movesToNextKey = failures > 1 && hasNextKey && error.stage === "sign";
       // The read of the secret has been retried already.
       if (movesToNextKey || error.stage === "secret") return undefined;
       const delayMs = Math.max(backOffMs, (error.retryAfterSeconds ?? 0) * 1000);
-      return delayMs <= MAX_RETRY_WAIT_MS && delayMs + MIN_ATTEMPT_MS <= timeLeftMs() ? delayMs : undefined;
+      const leavesTime = delayMs + MIN_ATTEMPT_MS <= timeLeftMs();
+      return delayMs <= MAX_RETRY_WAIT_MS && leavesTime ? delayMs : undefined;
     },
   };
 }

@@ -28,25 +28,37 @@ function refusalText(body: string): string {
     .join(": ");
 }
 
+/** A run of this many letters and digits in common with the assertion is taken for a piece of it. */
+const MIN_ECHO_LENGTH = 8;
+
+/** No word is this long, but a token or a key is. */
+const MIN_CREDENTIAL_LENGTH = 40;
+
+function mayBeCredential(word: string, assertion: string): boolean {
+  if (word.length >= MIN_CREDENTIAL_LENGTH) return true;
+  for (let start = 0; start + MIN_ECHO_LENGTH <= word.length; start++) {
+    if (assertion.includes(word.slice(start, start + MIN_ECHO_LENGTH))) return true;
+  }
+  return false;
+}
+
 /** D1's error text, shortened, with any part of the assertion or anything else that looks like a credential removed. */
 function explanation({ reply, assertion }: Exchange): string {
   const text = refusalText(reply.body.toString());
-  const cleaned = text.replace(/[\w-]{8,}/g, (run) => (run.length >= 40 || echoes(run, assertion) ? "[removed]" : run));
-  const said = shorten(printable(cleaned.replace(/\s+/g, " "), Number.POSITIVE_INFINITY));
-  return said ? ` It said: "${said}".` : "";
+  const cleaned = text.replace(/[\w-]+/g, (word) => (mayBeCredential(word, assertion) ? "[removed]" : word));
+  const oneLine = printable(cleaned.replace(/\s+/g, " "), Number.POSITIVE_INFINITY);
+  return oneLine ? ` It said: "${shorten(oneLine)}".` : "";
 }
 
-function echoes(run: string, assertion: string): boolean {
-  for (let at = 0; at + 8 <= run.length; at++) if (assertion.includes(run.slice(at, at + 8))) return true;
-  return false;
-}
+const MAX_RETRY_AFTER_SECONDS = 86_400;
 
 /** RFC 9110 section 10.2.3: seconds, or a date, which is measured against D1's own clock if it sends a Date header. */
 function retryAfterSeconds({ reply, receivedAtMs }: Exchange): number | undefined {
   const { "retry-after": value, date } = reply.headers;
   if (typeof value !== "string") return undefined;
-  if (/^\d+$/.test(value.trim())) return Math.min(Number(value), 86_400);
-  const seconds = Math.ceil((Date.parse(value) - (Date.parse(String(date)) || receivedAtMs)) / 1000);
+  if (/^\d+$/.test(value.trim())) return Math.min(Number(value), MAX_RETRY_AFTER_SECONDS);
+  const serverNowMs = Date.parse(String(date)) || receivedAtMs;
+  const seconds = Math.ceil((Date.parse(value) - serverNowMs) / 1000);
   return seconds > 0 ? seconds : undefined;
 }
 
@@ -97,8 +109,8 @@ function unusable(problem: string): D1BrokerError {
 
 function lifetimeMs(expiresIn: unknown): number {
   if (expiresIn == null) return STANDARD_LIFETIME_MS;
-  const seconds =
-    typeof expiresIn === "string" && /^\d+(?:\.\d+)?$/.test(expiresIn.trim()) ? Number(expiresIn) : expiresIn;
+  const isNumericText = typeof expiresIn === "string" && /^\d+(?:\.\d+)?$/.test(expiresIn.trim());
+  const seconds = isNumericText ? Number(expiresIn) : expiresIn;
   if (typeof seconds !== "number" || seconds <= 0) throw unusable("expires_in is not a positive number");
   return Math.min(Math.floor(seconds * 1000), MAX_LIFETIME_MS);
 }
@@ -111,7 +123,8 @@ export function readToken(exchange: Exchange, kid: string): CachedToken {
 
   const { access_token: accessToken, token_type: type, scope } = json;
   if (!isAccessToken(accessToken)) throw unusable("access_token is missing or cannot go into a header");
-  if (type != null && !(typeof type === "string" && /^bearer$/i.test(type))) throw unusable("token_type is not Bearer");
+  const isBearer = typeof type === "string" && type.toLowerCase() === "bearer";
+  if (type != null && !isBearer) throw unusable("token_type is not Bearer");
   const life = lifetimeMs(json.expires_in);
   const expiresAtMs = exchange.sentAtMs + life;
   if (expiresAtMs <= exchange.receivedAtMs) throw unusable("the token had expired by the time it arrived");

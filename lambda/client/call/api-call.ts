@@ -44,6 +44,15 @@ function wasIssuedBefore(token: D1Token, startMs: number): boolean {
   return issuedAtMs(token) < startMs - CLOCK_TOLERANCE_MS;
 }
 
+/**
+ * A request that was not carried out is resent once after recovery. A replacement token that predates the call may have
+ * been revoked too, so that one gets one more.
+ */
+function mayResend(sends: number, lastToken: D1Token, startMs: number): boolean {
+  if (sends === 1) return true;
+  return sends < MAX_SENDS && wasIssuedBefore(lastToken, startMs);
+}
+
 /** One call to D1 under one deadline. A request is sent again only when D1's answer shows that it was not carried out. */
 export class ApiCall {
   readonly #parts: ApiParts;
@@ -104,11 +113,8 @@ export class ApiCall {
       this.#isQueued = false;
       // The calls ahead in the queue may have replaced the token or the certificate.
       const mayBeStale = queued && !credentials.isCandidate;
-      return this.#sendWithRecovery(
-        mayBeStale ? await getCredentials(this.#parts, context) : credentials,
-        context,
-        deadline,
-      );
+      const latest = mayBeStale ? await getCredentials(this.#parts, context) : credentials;
+      return this.#sendWithRecovery(latest, context, deadline);
     });
   }
 
@@ -119,8 +125,7 @@ export class ApiCall {
 
     let credentials = first;
     let outcome = await this.#send(credentials, deadline);
-    // Resend once after recovery. A replacement that predates the call may have been revoked too, so it gets one more.
-    for (let sends = 1; sends === 1 || (sends < MAX_SENDS && wasIssuedBefore(credentials.token, startMs)); sends++) {
+    for (let sends = 1; mayResend(sends, credentials.token, startMs); sends++) {
       const replacement = await this.#recover(outcome, credentials, context);
       if (!replacement || !this.#canResend()) break;
       credentials = replacement;
@@ -157,7 +162,8 @@ export class ApiCall {
     const limit = { timeoutMs: requestTimeoutMs, signal, stage: "api", service: "D1" } as const;
     try {
       const reply = await withTimeout(clock, limit, (timeoutSignal) => pool.send(identity, outgoing, timeoutSignal));
-      if (reply.status === 401 || rejectionInReply(reply) === "certain") this.#mayBeCarriedOut = false;
+      const wasTurnedAway = reply.status === 401 || rejectionInReply(reply) === "certain";
+      if (wasTurnedAway) this.#mayBeCarriedOut = false;
       else this.#finalReply = reply;
       if (isCandidate && confirmsCertificate(reply)) this.#parts.identities.confirmCandidate(credentials);
       return reply;
@@ -173,14 +179,14 @@ export class ApiCall {
     const failed = outcome instanceof D1BrokerError;
     if (!failed && outcome.status === 401) return recoverFrom401(this.#parts, used, context);
     const confidence = failed ? rejectionInError(outcome) : rejectionInReply(outcome);
-    return (
-      confidence &&
-      recoverFromCertificateError(this.#parts, used, { confidence, canResend: this.#canResend() }, context)
-    );
+    if (!confidence) return undefined;
+    const evidence = { confidence, canResend: this.#canResend() };
+    return recoverFromCertificateError(this.#parts, used, evidence, context);
   }
 
   #canResend(): boolean {
-    return !this.#mayBeCarriedOut && !(this.#body instanceof Readable);
+    const isBodyUsedUp = this.#body instanceof Readable;
+    return !this.#mayBeCarriedOut && !isBodyUsedUp;
   }
 
   /** Even a GET can replace a card's CVV, so a request that may have arrived is never called safe to repeat. */
@@ -188,8 +194,7 @@ export class ApiCall {
     if (this.#mayBeCarriedOut) {
       return amend(error, { retryable: false, reason: `${error.reason} D1 may have carried out the request.` });
     }
-    return error.code === "TIMEOUT"
-      ? amend(error, { reason: `${error.reason} The request was not carried out.` })
-      : error;
+    if (error.code !== "TIMEOUT") return error;
+    return amend(error, { reason: `${error.reason} The request was not carried out.` });
   }
 }

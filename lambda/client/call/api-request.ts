@@ -91,8 +91,9 @@ function readContent(url: URL, base: Request | undefined, init: RequestInit): Co
   const content = { method: request.method, headers: { ...type, ...Object.fromEntries(request.headers) } };
   if (typeof body === "string") return { ...content, readBody: async () => Buffer.from(body) };
   if (!bodySource) return content;
-  if (isRequest(bodySource) ? bodySource.bodyUsed : isRecord(body) && body.locked)
-    throw new TypeError("The body is in use.");
+  const isLockedStream = isRecord(body) && body.locked;
+  const isInUse = isRequest(bodySource) ? bodySource.bodyUsed : isLockedStream;
+  if (isInUse) throw new TypeError("The body is in use.");
   if (!isRequest(bodySource) && isStream(body)) {
     return { ...content, readBody: async () => Readable.from(body, { objectMode: false }) };
   }
@@ -109,12 +110,15 @@ function checkCallTimeout(value: unknown): number | undefined {
 /** The headers that go to D1, from a caller's in lower case. */
 export function checkHeaders(given: ApiRequest["headers"]): Pick<ApiRequest, "headers" | "correlationId"> {
   const headers: Record<string, string> = { accept: "*/*" };
-  for (const [name, value] of Object.entries(given)) if (!CONNECTION_HEADERS.has(name)) headers[name] = value;
+  for (const [name, value] of Object.entries(given)) {
+    if (!CONNECTION_HEADERS.has(name)) headers[name] = value;
+  }
   const correlationId = headers["x-correlation-id"] ?? randomUUID();
   if (!CORRELATION_ID_PATTERN.test(correlationId)) {
     throw invalidRequest("x-correlation-id must be 1 to 64 letters, digits, '_' or '-'.");
   }
-  if (!USER_ID_PATTERN.test(headers["x-user-id"] ?? "none")) {
+  const userId = headers["x-user-id"];
+  if (userId !== undefined && !USER_ID_PATTERN.test(userId)) {
     throw invalidRequest("x-user-id must be 1 to 15 letters, digits, '_' or '-'.");
   }
   headers["x-correlation-id"] = correlationId;

@@ -37,10 +37,11 @@ export function preloadResponse(): void {
 export function readReply(request: ApiRequest, reply: HttpReply): Buffer | null {
   const { status } = reply;
   if (status < 200 || status > 599) throw badReply(request, status, "which is not a final HTTP status");
-  if (request.refusesRedirect && REDIRECT_STATUSES.includes(status))
+  if (request.refusesRedirect && REDIRECT_STATUSES.includes(status)) {
     throw badReply(request, status, 'and redirect is "error"');
-
-  return request.method === "HEAD" || BODILESS_STATUSES.includes(status) ? null : decodeBody(request, reply);
+  }
+  const hasNoBody = request.method === "HEAD" || BODILESS_STATUSES.includes(status);
+  return hasNoBody ? null : decodeBody(request, reply);
 }
 
 /** D1's reply as the platform's own `Response`. */

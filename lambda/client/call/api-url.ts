@@ -9,10 +9,17 @@ const DECODINGS = 3;
 function hasParentSegment(target: string): boolean {
   if (/^[\w/-]*$/.test(target)) return false;
   let [path = ""] = target.split(/[?#]/, 1);
-  for (let round = 0; round < DECODINGS && path.includes("%"); round++) path = querystring.unescape(path);
-  // The parser drops tabs and line breaks anywhere, takes "\" for "/", and lets "https:" stand before a relative path.
-  const plain = path.normalize("NFKC").replace(/[\p{Cc}\s]/gu, "");
-  return /(?:^|^https:|[/\\])\.\.(?:$|[/\\;?#])/i.test(plain);
+  for (let round = 0; round < DECODINGS && path.includes("%"); round++) {
+    path = querystring.unescape(path);
+  }
+  // The URL parser drops tabs and line breaks anywhere, and lets "https:" stand before a relative path.
+  const plain = path
+    .normalize("NFKC")
+    .replace(/[\p{Cc}\s]/gu, "")
+    .replace(/^https:/i, "");
+  // It takes "\" for "/". A server may end a segment at ";", or at a "?" or "#" that it has decoded.
+  const segments = plain.split(/[/\\]/);
+  return segments.some((segment) => /^\.\.(?:$|[;?#])/.test(segment));
 }
 
 /** Resolves fetch's target, and refuses path traversal and any destination but D1. */
@@ -21,7 +28,9 @@ export function resolveUrl(origin: string, target: string): URL {
     throw invalidRequest('The path has a ".." segment, and would reach another D1 API.', "Check the ids in it.");
   }
   const url = tryParse(() => new URL(target, origin));
-  if (url?.protocol === "https:" && url.origin === origin && !url.username && !url.password) return url;
+  const isD1 = url?.protocol === "https:" && url.origin === origin;
+  const hasUser = Boolean(url?.username || url?.password);
+  if (isD1 && !hasUser) return url;
   const where = url?.host && url.origin !== origin ? printable(`${url.protocol}//${url.host}`) : "This URL";
   throw invalidRequest(`${where} is not D1's origin, ${origin}.`, 'Pass a path such as "/banking/v1/...".');
 }

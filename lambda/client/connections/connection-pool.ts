@@ -84,16 +84,16 @@ export class ConnectionPool {
   async #openIdle(identity: Identity, signal: AbortSignal): Promise<void> {
     const release = this.#semaphore.tryAcquire(1);
     if (!release) return;
-    const wasFrozen = watchForFreeze(this.#clock);
+    const watch = watchForFreeze(this.#clock);
     try {
       const connection = await this.#open(identity, signal);
       // Servers wait less long for a connection's first request than for a later one.
       const timeoutMs = Math.min(this.#idleTimeoutMs, IDLE_TIMEOUT_MS.default);
       connection.closeIfUnusedFor(timeoutMs);
-      if (wasFrozen()) connection.close();
+      if (watch.wasFrozen) connection.close();
       else this.#idle.add(connection, timeoutMs);
     } finally {
-      wasFrozen();
+      watch.stop();
       release();
     }
   }
@@ -105,7 +105,8 @@ export class ConnectionPool {
   #acquireHedgeBudget(identity: Identity): (() => void) | undefined {
     if (this.#idle.hasUsable(identity)) return () => {};
     const answeredRecently = isWithin(this.#clock.now(), this.#answeredAtMs, HANDSHAKE_HEDGE_DELAY_MS);
-    const release = answeredRecently || this.#isHedging ? undefined : this.#semaphore.tryAcquire(MAX_HEDGES);
+    if (answeredRecently || this.#isHedging) return undefined;
+    const release = this.#semaphore.tryAcquire(MAX_HEDGES);
     if (!release) return undefined;
     this.#isHedging = true;
     return () => {
@@ -135,7 +136,8 @@ export class ConnectionPool {
       return await open();
     } catch (error) {
       // There was no budget to hedge the handshake, so retry it now.
-      if (attempts === 1 && error instanceof D1BrokerError && error.code === "TIMEOUT") return open();
+      const hasTimedOut = error instanceof D1BrokerError && error.code === "TIMEOUT";
+      if (hasTimedOut && attempts === 1) return open();
       throw error;
     }
   }
@@ -143,20 +145,22 @@ export class ConnectionPool {
   async #sendOn(connection: Connection, request: HttpRequest, signal: AbortSignal): Promise<HttpReply> {
     const startMs = this.#clock.now();
     const wasResumed = connection.isResumedAndUntried;
-    const wasFrozen = watchForFreeze(this.#clock);
+    const watch = watchForFreeze(this.#clock);
     let reply: HttpReply;
     try {
-      reply = await connection.send(request, signal).finally(wasFrozen);
+      reply = await connection.send(request, signal);
     } catch (error) {
       // Whatever broke this connection without notice has probably broken those that have long been idle.
       this.#idle.closeIdleSince(startMs - IDLE_TIMEOUT_MS.default);
       if (!signal.aborted) this.#distrustSession(connection.identity, wasResumed);
       throw error;
+    } finally {
+      watch.stop();
     }
     if (rejectionInReply(reply)) this.#distrustSession(connection.identity, wasResumed);
     this.#answeredAtMs = this.#clock.now();
     // A reply that lay unread through a freeze does not show that its connection is still alive.
-    if (wasFrozen()) connection.close();
+    if (watch.wasFrozen) connection.close();
     else this.#idle.add(connection, Math.min(this.#idleTimeoutMs, hintedTimeoutMs(reply)));
     return reply;
   }

@@ -32,16 +32,22 @@ export type CertificateDecision =
 /** Where the broker names no version, a renewed certificate is picked up within this time. */
 const REREAD_MS = 300_000;
 
+function unlessExpired<T extends { readonly identity: Identity }>(entry: T | undefined, nowMs: number): T | undefined {
+  return entry && isCurrent(entry.identity.leaf, nowMs) ? entry : undefined;
+}
+
 /** Which certificate goes with a token. */
 export function decideCertificate(state: CertificateState, token: D1Token, nowMs: number): CertificateDecision {
-  const fallback = state.fallback && isCurrent(state.fallback.identity.leaf, nowMs) ? state.fallback : undefined;
-  if (fallback?.accessToken === token.accessToken && isWithin(nowMs, fallback.sinceMs, fallback.forMs)) {
-    return { action: fallback.confirmed ? "present" : "try", identity: fallback.identity };
-  }
-  const named = state.named && isCurrent(state.named.identity.leaf, nowMs) ? state.named : undefined;
-  const wanted = token.secretVersionId;
-  if (named && (wanted ? named.identity.versionId === wanted : isWithin(nowMs, named.sinceMs, REREAD_MS))) {
-    return { action: "present", identity: named.identity };
+  const fallback = unlessExpired(state.fallback, nowMs);
+  const isFallbackInForce =
+    fallback?.accessToken === token.accessToken && isWithin(nowMs, fallback.sinceMs, fallback.forMs);
+  if (isFallbackInForce) return { action: fallback.confirmed ? "present" : "try", identity: fallback.identity };
+
+  const named = unlessExpired(state.named, nowMs);
+  if (named) {
+    const wanted = token.secretVersionId;
+    const isUpToDate = wanted ? named.identity.versionId === wanted : isWithin(nowMs, named.sinceMs, REREAD_MS);
+    if (isUpToDate) return { action: "present", identity: named.identity };
   }
   return { action: "read", ifUnreadable: fallback?.confirmed ? fallback.identity : named?.identity };
 }
@@ -70,7 +76,9 @@ export function whenToTryCandidate(
   nowMs: number,
 ) {
   if (canResend) return "in this call";
-  // A bare 403 may be one of D1's business rules. A new token shows that D1 took the named version a moment ago.
-  const isNew = isWithin(nowMs, issuedAtMs(token), FORCED_EXCHANGE_INTERVAL_MS);
-  return confidence === "possible" || (isNew && !isRepeated) ? "never" : "in the next call";
+  // A bare 403 may be one of D1's business rules.
+  if (confidence === "possible") return "never";
+  // A new token shows that D1 took the named version a moment ago, so one failure is not enough.
+  const isTokenNew = isWithin(nowMs, issuedAtMs(token), FORCED_EXCHANGE_INTERVAL_MS);
+  return isTokenNew && !isRepeated ? "never" : "in the next call";
 }

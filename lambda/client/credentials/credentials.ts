@@ -66,15 +66,15 @@ export async function recoverFrom401(parts: CredentialParts, used: Credentials, 
   context.onStage?.("secret");
   const isNewToken = token.accessToken !== used.token.accessToken;
   const namedVersionId = token.secretVersionId;
+  const usedOtherVersion = namedVersionId !== used.identity.versionId;
   const findAlternative = (signal?: AbortSignal) => identities.findAlternative({ ...used, token }, signal);
 
   if (!namedVersionId) {
     // An old broker names no version, so the certificate may have changed too.
-    const other = await (isNewToken
-      ? waitOptionally(clock, context, findAlternative)
-      : findAlternative(context.signal));
+    const finding = isNewToken ? waitOptionally(clock, context, findAlternative) : findAlternative(context.signal);
+    const other = await finding;
     if (other) return identities.cacheIdentity(token, other);
-  } else if (!isNewToken && namedVersionId !== used.identity.versionId) {
+  } else if (!isNewToken && usedOtherVersion) {
     const other = await findAlternative(context.signal);
     if (other?.versionId === namedVersionId) return identities.cacheIdentity(token, other);
   }
@@ -100,7 +100,8 @@ export async function recoverFromCertificateError(
   // Otherwise this call is over, and later calls depend on the broker's answer, however long it takes.
   const canTryOther = evidence.canResend && !used.isCandidate;
   const token = await (canTryOther ? waitOptionally(clock, context, askBroker) : askBroker(context.signal));
-  if (token && token.accessToken !== used.token.accessToken) return identities.credentialsFor(token, context);
+  const isNewToken = token !== undefined && token.accessToken !== used.token.accessToken;
+  if (isNewToken) return identities.credentialsFor(token, context);
   const candidate = { token: used.token, identity: other, isCandidate: true };
   return withNamedVersion ?? identities.tryCandidate(candidate, evidence);
 }

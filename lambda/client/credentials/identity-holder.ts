@@ -48,7 +48,8 @@ export class IdentityHolder {
 
   /** On a cold start, reads the current version while the token is on its way: it is nearly always the named one. */
   prefetch(signal?: AbortSignal): Promise<Identity> | undefined {
-    return this.#state.named || this.#state.fallback ? undefined : this.#read(undefined, false, signal);
+    const isCold = !this.#state.named && !this.#state.fallback;
+    return isCold ? this.#read(undefined, false, signal) : undefined;
   }
 
   /** The identity that the next call would present, if it needs no read. A candidate stays for that call to try. */
@@ -111,7 +112,10 @@ export class IdentityHolder {
     const named = this.#source.known(token.secretVersionId);
     if (named && named.versionId !== used.versionId) return named;
     if (!this.#recheck || !isWithin(this.#clock.now(), this.#recheck.atMs, RECHECK_INTERVAL_MS)) {
-      const identity = await this.#read(undefined, true, signal).catch(() => signal?.throwIfAborted() ?? undefined);
+      const identity = await this.#read(undefined, true, signal).catch(() => {
+        signal?.throwIfAborted();
+        return undefined;
+      });
       this.#recheck = { atMs: this.#clock.now(), identity };
     }
     const { identity } = this.#recheck;
@@ -132,8 +136,9 @@ export class IdentityHolder {
     }
   }
 
-  #setFallback({ token: { accessToken }, identity }: Credentials, forMs: number, confirmed: boolean): void {
-    this.#state = { ...this.#state, fallback: { identity, accessToken, sinceMs: this.#clock.now(), forMs, confirmed } };
+  #setFallback({ token, identity }: Credentials, forMs: number, confirmed: boolean): void {
+    const fallback = { identity, accessToken: token.accessToken, sinceMs: this.#clock.now(), forMs, confirmed };
+    this.#state = { ...this.#state, fallback };
   }
 
   #read(versionId: string | undefined, hasFallback: boolean, signal?: AbortSignal): Promise<Identity> {

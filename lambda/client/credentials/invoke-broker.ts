@@ -25,10 +25,11 @@ function functionError(payload: unknown): D1BrokerError {
   const { errorType, errorMessage } = isRecord(payload) ? payload : {};
   // Not every runtime reports the error's own type, so one of our codes also identifies it.
   const error = readError(errorMessage);
-  const own = errorType === "D1BrokerError" || error?.code !== "BROKER_FAILED" ? error : undefined;
+  const isOwnError = errorType === "D1BrokerError" || error?.code !== "BROKER_FAILED";
+  if (error && isOwnError) return attributeToBroker(error);
   // Lambda's own errors, such as Sandbox.Timedout, are told by their type. Another function's message is not passed on.
   const type = printable(typeof errorType === "string" ? errorType : "Unhandled", 80);
-  return own ? attributeToBroker(own) : brokerFailed(`The broker function failed (${type}).`, type);
+  return brokerFailed(`The broker function failed (${type}).`, type);
 }
 
 export function lambdaInvoker(client: Pick<LambdaClient, "send"> | undefined, functionName: string): BrokerInvoker {

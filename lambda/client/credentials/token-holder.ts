@@ -57,7 +57,8 @@ export class TokenHolder {
     const neededMs = minValidityMs(request);
     if (this.#cached && isFresh(this.#cached, nowMs, neededMs)) return this.#cached.token;
     const usable = this.#usable(nowMs, neededMs);
-    if (usable && isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS)) return usable;
+    const askedRecently = isWithin(nowMs, this.#invokedAtMs, RECHECK_INTERVAL_MS);
+    if (usable && askedRecently) return usable;
 
     const fallback = this.#usable(nowMs + optionalWaitMs(clock, { deadlineMs }), neededMs);
     if (fallback) {
@@ -81,14 +82,20 @@ export class TokenHolder {
     const cached = this.#usable(this.#clock.now());
     if (cached && cached.accessToken !== token.accessToken) return cached;
     const report = { correlationId, rejectedTokenSha256: tokenSha256(token.accessToken) };
-    return this.#invokeShared(report, false, signal).catch(() => signal?.throwIfAborted() ?? token);
+    try {
+      return await this.#invokeShared(report, false, signal);
+    } catch {
+      signal?.throwIfAborted();
+      return token;
+    }
   }
 
   /** Starts to prefetch the next token if that is due. The caller must call `finish` on the result. */
   prefetch(correlationId?: string): TokenPrefetch | undefined {
     const cached = this.#cached;
     const nowMs = this.#clock.now();
-    if (!cached || nowMs < this.#prefetchAtMs || !isFresh(cached, nowMs)) return undefined;
+    const isDue = cached && nowMs >= this.#prefetchAtMs && isFresh(cached, nowMs);
+    if (!isDue) return undefined;
     this.#prefetchAtMs = nextPrefetchAtMs(cached, this.#clock);
     return new TokenPrefetch(this.#clock, (signal) =>
       this.#invokeBroker({ correlationId, renewAhead: true }, true, signal),
@@ -114,7 +121,8 @@ export class TokenHolder {
         await this.#invocations.run("minimum", invokeBroker, signal);
       } catch (error) {
         const { code, stage } = asBrokerError(error, "invoke");
-        if (ownInvocation || signal?.aborted || stage === "invoke") throw error;
+        const wouldFailAgain = ownInvocation !== undefined || stage === "invoke";
+        if (wouldFailAgain || signal?.aborted) throw error;
         if (code === "TOKEN_TOO_SHORT") break;
         // Renewal is failing, but the broker's cached token may satisfy a smaller minimum, so fetch it as a fallback.
         await this.#invokeShared({ correlationId: request.correlationId }, hasFallback, signal);
@@ -160,7 +168,9 @@ export class TokenHolder {
   #cache(token: D1Token, rejectedSha256: string | undefined): void {
     const cached = this.#cached;
     const expiresAtMs = Date.parse(token.expiresAt);
-    if (cached && cached.expiresAtMs > expiresAtMs && tokenSha256(cached.token.accessToken) !== rejectedSha256) return;
+    const isCachedBetter =
+      cached && cached.expiresAtMs > expiresAtMs && tokenSha256(cached.token.accessToken) !== rejectedSha256;
+    if (isCachedBetter) return;
     // The reply does not give a token's whole life. One served with less than the grace margin is short-lived.
     const leftMs = expiresAtMs - this.#clock.now();
     const lifetimeMs = leftMs < GRACE_MARGIN_MS ? leftMs : STANDARD_LIFETIME_MS;

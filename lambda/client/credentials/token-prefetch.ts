@@ -16,10 +16,9 @@ const MAX_JITTER_MS = 20_000;
 const MAX_WAIT_MS = 300;
 
 export function nextPrefetchAtMs({ expiresAtMs }: TokenLife, clock: Clock): number {
-  return (
-    Math.max(expiresAtMs - PREFETCH_BEFORE_EXPIRY_MS, clock.now() + PREFETCH_INTERVAL_MS) +
-    MAX_JITTER_MS * clock.jitter()
-  );
+  const windowOpensAtMs = expiresAtMs - PREFETCH_BEFORE_EXPIRY_MS;
+  const intervalEndsAtMs = clock.now() + PREFETCH_INTERVAL_MS;
+  return Math.max(windowOpensAtMs, intervalEndsAtMs) + MAX_JITTER_MS * clock.jitter();
 }
 
 /** Fetches the next token while a call is under way. Its failure is ignored, and it never outlives the call. */

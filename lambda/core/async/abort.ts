@@ -24,6 +24,7 @@ export function onAbort(signal: AbortSignal | undefined, callback: () => void): 
   if (!callbacks.size) signal.addEventListener("abort", listener);
   callbacks.add(callback);
   return () => {
-    if (callbacks.delete(callback) && !callbacks.size) signal.removeEventListener("abort", listener);
+    callbacks.delete(callback);
+    if (!callbacks.size) signal.removeEventListener("abort", listener);
   };
 }

@@ -40,18 +40,32 @@ export function sleep(clock: Clock, delayMs: number): Promise<void> {
 
 const HEARTBEAT_MS = 1000;
 
-/** Starts a heartbeat, and returns the function that stops it and says whether the process was frozen meanwhile. */
-export function watchForFreeze(clock: Clock): () => boolean {
+export interface FreezeWatch {
+  /** Whether the process has been frozen since the watch began. */
+  readonly wasFrozen: boolean;
+  stop(): void;
+}
+
+/** Notices a freeze by a heartbeat that comes late. */
+export function watchForFreeze(clock: Clock): FreezeWatch {
   let beatAtMs = clock.now();
-  const isLate = () => !isWithin(clock.now(), beatAtMs, 2 * HEARTBEAT_MS);
-  const beat = () => {
+  let cancelBeat = clock.after(HEARTBEAT_MS, beat);
+
+  function isLate(): boolean {
+    return !isWithin(clock.now(), beatAtMs, 2 * HEARTBEAT_MS);
+  }
+
+  function beat(): void {
+    // After a late beat the heartbeat stops, so that it stays late.
     if (isLate()) return;
     beatAtMs = clock.now();
-    cancel = clock.after(HEARTBEAT_MS, beat);
-  };
-  let cancel = clock.after(HEARTBEAT_MS, beat);
-  return () => {
-    cancel();
-    return isLate();
+    cancelBeat = clock.after(HEARTBEAT_MS, beat);
+  }
+
+  return {
+    get wasFrozen() {
+      return isLate();
+    },
+    stop: () => cancelBeat(),
   };
 }

@@ -25,6 +25,10 @@ export function retryBackOffMs(attempt: number, jitter: number): number {
   return delayMs / 2 + delayMs * jitter;
 }
 
+const usualBackOff: NonNullable<RetryPolicy["retryDelayMs"]> = (_error, backOffMs) => backOffMs;
+
+const unlimitedBudget = () => () => {};
+
 /** Runs idempotent work until an attempt succeeds: it retries failed attempts, and hedges slow ones. */
 export function retry<T>(
   clock: Clock,
@@ -32,7 +36,7 @@ export function retry<T>(
   work: (signal: AbortSignal, attempt: number) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  const { maxAttempts = 3, retryDelayMs = (_, ms) => ms, hedgeDelayMs, acquireHedgeBudget = () => () => {} } = policy;
+  const { maxAttempts = 3, hedgeDelayMs, retryDelayMs = usualBackOff, acquireHedgeBudget = unlimitedBudget } = policy;
   return new Promise<T>((resolve, reject) => {
     signal?.throwIfAborted();
     const running = new Set<AbortController>();
@@ -53,10 +57,14 @@ export function retry<T>(
       const isRetryable = error instanceof D1BrokerError && error.retryable;
       const backOffMs = retryBackOffMs(started, clock.jitter());
       const delayMs = isRetryable ? retryDelayMs(error, backOffMs, running.size > 0) : undefined;
-      if (delayMs !== undefined && started < maxAttempts) {
+      if (delayMs === undefined) {
+        finish(() => reject(error));
+      } else if (started < maxAttempts) {
         cancelScheduled();
         cancelScheduled = clock.after(delayMs, startAttempt);
-      } else if (delayMs === undefined || !running.size) finish(() => reject(error));
+      } else if (running.size === 0) {
+        finish(() => reject(error));
+      }
     }
 
     function startHedge(): void {
@@ -65,20 +73,33 @@ export function retry<T>(
       else cancelScheduled = clock.after(retryBackOffMs(1, clock.jitter()), startHedge);
     }
 
+    /** The first attempt is kept, because the service may only be slow. */
+    function abortOldestHedge(): void {
+      const [, oldestHedge] = running;
+      if (!oldestHedge) return;
+      running.delete(oldestHedge);
+      oldestHedge.abort();
+    }
+
     function startAttempt(): void {
-      // At the limit, abort the oldest hedge and keep the first attempt: the service may only be slow.
-      const [, oldestHedge] = running.size > MAX_HEDGES ? running : [];
-      if (oldestHedge && running.delete(oldestHedge)) oldestHedge.abort();
+      if (running.size > MAX_HEDGES) abortOldestHedge();
       const controller = new AbortController();
       running.add(controller);
-      if (++started < maxAttempts && hedgeDelayMs !== undefined)
+      started++;
+      if (started < maxAttempts && hedgeDelayMs !== undefined) {
         cancelScheduled = clock.after(hedgeDelayMs, startHedge);
+      }
       work(controller.signal, started).then(
         (result) => {
           running.delete(controller);
           finish(() => resolve(result));
         },
-        (error: unknown) => running.delete(controller) && onFailure(error),
+        (error: unknown) => {
+          // An attempt that has been aborted is no longer listed, and its failure means nothing.
+          if (!running.has(controller)) return;
+          running.delete(controller);
+          onFailure(error);
+        },
       );
     }
 

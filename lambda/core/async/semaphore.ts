@@ -41,9 +41,7 @@ export class Semaphore {
       deadline.signal.throwIfAborted();
       return await work(queued);
     } finally {
-      // Work that was cut off would have taken longer, so it must not lower the prediction.
-      const atLeastMs = deadline.signal.aborted ? (this.#durationsMs.at(-1) ?? 0) : 0;
-      if (this.#durationsMs.push(Math.max(this.#clock.now() - startMs, atLeastMs)) > SAMPLES) this.#durationsMs.shift();
+      this.#recordDuration(this.#clock.now() - startMs, deadline.signal.aborted);
       this.#probes.delete(deadline);
       this.#release(1);
     }
@@ -56,6 +54,17 @@ export class Semaphore {
     return () => this.#release(count);
   }
 
+  get #lastDurationMs(): number {
+    return this.#durationsMs.at(-1) ?? 0;
+  }
+
+  #recordDuration(elapsedMs: number, wasCutOff: boolean): void {
+    // Work that was cut off would have taken longer, so it must not lower the prediction.
+    const durationMs = wasCutOff ? Math.max(elapsedMs, this.#lastDurationMs) : elapsedMs;
+    this.#durationsMs.push(durationMs);
+    if (this.#durationsMs.length > SAMPLES) this.#durationsMs.shift();
+  }
+
   #enqueue(deadline: Deadline): Promise<void> {
     return new Promise((resolve, reject) => {
       const leave = () => {
@@ -66,7 +75,11 @@ export class Semaphore {
         leave();
         reject(deadline.signal.reason);
       });
-      const waiter = { deadline, grant: () => resolve(leave()) };
+      const grant = () => {
+        leave();
+        resolve();
+      };
+      const waiter = { deadline, grant };
       this.#waiters.add(waiter);
     });
   }
@@ -89,16 +102,22 @@ export class Semaphore {
   #chooseWaiter(): Waiter | undefined {
     const nowMs = this.#clock.now();
     const safeMs = SAFETY_FACTOR * Math.max(0, ...this.#durationsMs);
-    let latest: Waiter | undefined;
+    let withMostTime: Waiter | undefined;
     for (const waiter of this.#waiters) {
-      const { atMs, expireIfOverdue } = waiter.deadline;
-      if (atMs <= nowMs) expireIfOverdue();
-      else if (atMs - nowMs >= safeMs) return waiter;
-      else if (!latest || atMs > latest.deadline.atMs) latest = waiter;
+      const leftMs = waiter.deadline.atMs - nowMs;
+      if (leftMs <= 0) {
+        waiter.deadline.expireIfOverdue();
+        continue;
+      }
+      if (leftMs >= safeMs) return waiter;
+      if (!withMostTime || waiter.deadline.atMs > withMostTime.deadline.atMs) withMostTime = waiter;
     }
-    if (!latest || latest.deadline.atMs - nowMs >= (this.#durationsMs.at(-1) ?? 0)) return latest;
+    if (!withMostTime) return undefined;
+
+    const mayFinish = withMostTime.deadline.atMs - nowMs >= this.#lastDurationMs;
+    if (mayFinish) return withMostTime;
     if (this.#probes.size >= this.#maxProbes) return undefined;
-    this.#probes.add(latest.deadline);
-    return latest;
+    this.#probes.add(withMostTime.deadline);
+    return withMostTime;
   }
 }

@@ -29,7 +29,8 @@ export class SingleFlight<T> {
     return new Promise<T>((resolve, reject) => {
       const stopListening = onAbort(signal, () => {
         reject(signal?.reason);
-        if (--flight.waiters === 0) flight.cancel(signal?.reason);
+        flight.waiters--;
+        if (flight.waiters === 0) flight.cancel(signal?.reason);
       });
       flight.result.finally(stopListening).then(resolve, reject);
     });
@@ -37,7 +38,10 @@ export class SingleFlight<T> {
 
   #start(key: string, work: (signal: AbortSignal) => Promise<T>): Flight<T> {
     const controller = new AbortController();
-    const forget = () => this.#flights.get(key) === flight && this.#flights.delete(key);
+    const forget = () => {
+      // A newer flight may have taken this key.
+      if (this.#flights.get(key) === flight) this.#flights.delete(key);
+    };
     const cancel = (reason: unknown) => {
       forget();
       controller.abort(reason);

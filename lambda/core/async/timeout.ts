@@ -53,7 +53,9 @@ export function withTimeout<T>(
     const cancelTimer = clock.after(timeoutMs, expire);
     const stopListening = onAbort(signal, () => stop(signal?.reason));
     const atMs = clock.now() + timeoutMs;
-    const expireIfOverdue = () => clock.now() >= atMs && expire();
+    const expireIfOverdue = () => {
+      if (clock.now() >= atMs) expire();
+    };
     work(controller.signal, { atMs, signal: controller.signal, expireIfOverdue })
       .finally(cleanUp)
       .then(resolve, reject);

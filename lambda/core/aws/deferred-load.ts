@@ -16,7 +16,8 @@ export function trackRequest(): () => void {
   return () => {
     if (isSent) return;
     isSent = true;
-    if (--unsent > 0 || !task) return;
+    unsent--;
+    if (unsent > 0 || !task) return;
     setImmediate(task);
     task = undefined;
   };

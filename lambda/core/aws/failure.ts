@@ -100,6 +100,12 @@ function needsNewSignature(message: string, metadata: Record<string, unknown>): 
   return corrected || /^Signature (?:expired|not yet current)/.test(message);
 }
 
+/** Any 4xx but a timeout or throttling. */
+function isRefusal(status: number | undefined): boolean {
+  if (status === undefined || status === 408 || status === 429) return false;
+  return status >= 400 && status < 500;
+}
+
 /** Decides whether a failed AWS call is worth repeating, and so which code it gets. Status counts only for unlisted names. */
 export function classifyAwsFailure(service: AwsService, error: unknown): AwsFailure {
   if (error instanceof CredentialsError) return credentialsFailure(service, error);
@@ -125,9 +131,7 @@ export function classifyAwsFailure(service: AwsService, error: unknown): AwsFail
   if (TRANSIENT.has(upstreamError) || $retryable || needsNewSignature(message, metadata)) return retryable;
   if (BAD_CREDENTIALS.has(upstreamError)) return { ...fatal, fix: FIXES.credentials };
   if (service === "lambda" && FUNCTION_CANNOT_START.has(upstreamError)) return { ...fatal, fix: FIXES.cannotStart };
-  const refused =
-    upstreamStatus && upstreamStatus >= 400 && upstreamStatus < 500 && ![408, 429].includes(upstreamStatus);
-  return refused ? fatal : retryable;
+  return isRefusal(upstreamStatus) ? fatal : retryable;
 }
 
 /** An agent or STS that does not answer may come back. Only STS's own refusal, or a missing token file, is final. */
@@ -136,7 +140,8 @@ function credentialsFailure(service: AwsService, { source, cause: error }: Crede
   const inner = classifyAwsFailure(service, error);
   const isTimeout = error instanceof D1BrokerError && error.code === "TIMEOUT";
   const upstreamError = isTimeout ? "TimeoutError" : inner.upstreamError;
-  const isFinal = inner.upstreamStatus ? !inner.retryable : /^E(?:NOENT|ACCES)$/.test(upstreamError);
+  const isTokenFileUnreadable = upstreamError === "ENOENT" || upstreamError === "EACCES";
+  const isFinal = inner.upstreamStatus ? !inner.retryable : isTokenFileUnreadable;
   const hasOwnFix = upstreamError === "ProxyFailure" || isUntrustedServer(upstreamError);
   const hint = inner.upstreamStatus || isFinal ? "" : httpsProxyHint();
   return {

@@ -34,7 +34,8 @@ export class KeepAliveAgents {
     const nowMs = Date.now();
     const stalledAtMs = socketsIn(agent.sockets).map((socket) => {
       const use = this.#lastUse.get(socket);
-      return use?.isReuse && nowMs - use.atMs >= STALL_MS ? use.atMs : 0;
+      const isStalled = use?.isReuse && nowMs - use.atMs >= STALL_MS;
+      return isStalled ? use.atMs : 0;
     });
     const lastTroubleAtMs = Math.max(Math.min(this.#resetAtMs, nowMs), ...stalledAtMs);
     for (const socket of socketsIn(agent.freeSockets)) {

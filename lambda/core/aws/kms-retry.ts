@@ -32,7 +32,9 @@ const OLD_CONNECTION_POLICY: RetryPolicy = {
 function guardOldConnection<T>(attempt: (signal: AbortSignal) => Promise<T>, signal: AbortSignal): Promise<T> {
   if (!kmsAgents.longIdleSockets().length) return attempt(signal);
   const onAnyConnection = (attemptSignal: AbortSignal, number: number) => {
-    if (number > 1) for (const socket of kmsAgents.longIdleSockets()) socket.destroy();
+    if (number > 1) {
+      for (const socket of kmsAgents.longIdleSockets()) socket.destroy();
+    }
     return attempt(attemptSignal);
   };
   return retry(clock, OLD_CONNECTION_POLICY, onAnyConnection, signal);

@@ -25,6 +25,9 @@ const SDK_ONLY = [
 /** The regions whose hosts are `<service>.<region>.amazonaws.com`. */
 const ORDINARY_REGION = /^(?:us|us-gov|eu|ap|sa|ca|me|af|il|mx)-[a-z]+-\d+$/;
 
+/** A host and a port, with no path. */
+const PLAIN_ORIGIN = /^https?:\/\/[\w.-]+(?::\d+)?\/?$/;
+
 /** As in the SDK, an error with a Date this far from the signature's corrects the clock. */
 const SKEW_MS = 300_000;
 
@@ -53,25 +56,28 @@ let clockOffsetMs = 0;
 export function sigV4Target(service: SigV4Target["service"], resource: string): SigV4Target | undefined {
   const { env } = process;
   const region = regionOf(resource) ?? env.AWS_REGION ?? "";
-  const stated = env[ENDPOINT_VARIABLES[service]] || env.AWS_ENDPOINT_URL;
+  const statedEndpoint = env[ENDPOINT_VARIABLES[service]] || env.AWS_ENDPOINT_URL;
   // Elsewhere a config file may name the endpoint, or a test may have mocked the SDK.
   const isPlainLambda = env.AWS_LAMBDA_FUNCTION_NAME && !env.AWS_CONFIG_FILE;
-  const hasKeys =
-    env.AWS_ACCESS_KEY_ID && env.AWS_SECRET_ACCESS_KEY && env.AWS_LAMBDA_INITIALIZATION_TYPE !== "snap-start";
-  if (!hasKeys || !(stated || isPlainLambda) || !ORDINARY_REGION.test(region) || SDK_ONLY.some((name) => env[name])) {
-    return undefined;
-  }
-  const origin = stated || `https://${service}.${region}.amazonaws.com`;
-  return /^https?:\/\/[\w.-]+(?::\d+)?\/?$/.test(origin) ? { service, region, endpoint: new URL(origin) } : undefined;
+  if (!statedEndpoint && !isPlainLambda) return undefined;
+  const isSnapStart = env.AWS_LAMBDA_INITIALIZATION_TYPE === "snap-start";
+  const hasStaticKeys = env.AWS_ACCESS_KEY_ID && env.AWS_SECRET_ACCESS_KEY && !isSnapStart;
+  if (!hasStaticKeys) return undefined;
+  if (!ORDINARY_REGION.test(region)) return undefined;
+  if (SDK_ONLY.some((name) => env[name])) return undefined;
+
+  const origin = statedEndpoint || `https://${service}.${region}.amazonaws.com`;
+  return PLAIN_ORIGIN.test(origin) ? { service, region, endpoint: new URL(origin) } : undefined;
 }
 
 /** X-Ray, and Lambda's detection of loops, go by these. */
 function traceHeaders(): Record<string, string> {
   const store = (globalThis as { awslambda?: { InvokeStore?: InvokeStore } }).awslambda?.InvokeStore;
   const traceparent = store?.getTraceparent?.();
+  const isLambda = Boolean(process.env.AWS_LAMBDA_FUNCTION_NAME);
+  const traceId = isLambda ? (store?.getXRayTraceId?.() ?? process.env._X_AMZN_TRACE_ID) : undefined;
   const headers = {
-    "x-amzn-trace-id":
-      process.env.AWS_LAMBDA_FUNCTION_NAME && (store?.getXRayTraceId?.() ?? process.env._X_AMZN_TRACE_ID),
+    "x-amzn-trace-id": traceId,
     ...(traceparent && { traceparent, tracestate: store?.getTracestate?.(), baggage: store?.getBaggage?.() }),
   };
   return Object.fromEntries(Object.entries(headers).filter((entry): entry is [string, string] => Boolean(entry[1])));
@@ -98,8 +104,10 @@ function serviceError({ status, headers, body }: SigV4Response): Error {
   const offsetMs = Date.parse(String(headers.date)) - Date.now();
   const clockSkewCorrected = Math.abs(offsetMs - clockOffsetMs) >= SKEW_MS;
   if (clockSkewCorrected) clockOffsetMs = offsetMs;
+  // The type may have a namespace before "#", and more after ":" or ",".
+  const name = type.replace(/[,:].*|.*#/g, "");
   return Object.assign(new Error(String(fields.message ?? fields.Message)), {
-    name: type.replace(/[,:].*|.*#/g, ""),
+    name,
     $metadata: { httpStatusCode: status, clockSkewCorrected },
   });
 }

@@ -4,7 +4,7 @@ import { classifyAwsFailure } from "../aws/failure.js";
 import { SLOW_REQUEST_MS } from "../aws/sdk-options.js";
 import { D1BrokerError } from "../errors.js";
 import { type Identity, isCurrent, readIdentity } from "./identity.js";
-import { secureContextOf } from "./secure-context.js";
+import { checkUsableForTls } from "./secure-context.js";
 import { STAGE } from "./stages.js";
 
 /** Which version of the secret to read. With neither field, the current one. */
@@ -52,7 +52,8 @@ export class IdentitySource {
 
   /** A version that has been read already, if its certificate is within its dates. */
   known(versionId: string | undefined): Identity | undefined {
-    const identity = versionId === undefined ? undefined : this.#parsed.find((one) => one.versionId === versionId);
+    if (versionId === undefined) return undefined;
+    const identity = this.#parsed.find((one) => one.versionId === versionId);
     return identity && isCurrent(identity.leaf, this.#clock.now()) ? identity : undefined;
   }
 
@@ -76,8 +77,8 @@ export class IdentitySource {
     const known = this.known(versionId);
     if (known) return known;
     const identity = { ...(await readIdentity(SecretString ?? SecretBinary ?? "", this.#clock.now())), versionId };
-    // Fail here on a key that TLS refuses, while the caller can still fall back on another version.
-    secureContextOf(identity);
+    // Fail here, while the caller can still fall back on another version.
+    checkUsableForTls(identity);
     this.#parsed = [identity, ...this.#parsed].slice(0, KEPT_VERSIONS);
     return identity;
   }

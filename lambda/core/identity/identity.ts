@@ -27,6 +27,9 @@ export interface CertificateSummary {
 const MAX_KEYS = 8;
 const MAX_ISSUERS = 8;
 
+/** A placeholder such as "{}", with some white space. */
+const MAX_EMPTY_LENGTH = 7;
+
 export function subjectOf(certificate: X509Certificate): string {
   return printable((certificate.subject ?? "").replaceAll("\n", ", "), 300);
 }
@@ -76,13 +79,17 @@ export function isIssuedBy(certificate: X509Certificate, issuer: X509Certificate
 
 function findIssuers(leaf: X509Certificate, candidates: readonly X509Certificate[], nowMs: number): X509Certificate[] {
   const chain = [leaf];
-  for (let last = leaf; chain.length <= MAX_ISSUERS && !last.checkIssued(last); ) {
-    const subject = last;
+  let subject = leaf;
+  while (chain.length <= MAX_ISSUERS) {
+    const isRoot = subject.checkIssued(subject);
+    if (isRoot) break;
     const issuer = candidates.find((candidate) => !chain.includes(candidate) && isIssuedBy(subject, candidate));
+    if (!issuer) break;
     // A chain often ends in an expired cross-certificate. The server has its own copy of the root, so it is left out.
-    if (!issuer || (chain.length > 1 && !isCurrent(issuer, nowMs))) break;
+    const isExpiredAncestor = subject !== leaf && !isCurrent(issuer, nowMs);
+    if (isExpiredAncestor) break;
     chain.push(issuer);
-    last = issuer;
+    subject = issuer;
   }
   return chain.slice(1);
 }
@@ -126,7 +133,8 @@ export function assembleIdentity(contents: Contents, nowMs: number): Identity {
 
 /** Reads the identity in a secret's value. */
 export async function readIdentity(value: string | Uint8Array, nowMs: number): Promise<Identity> {
-  if (value.length < 8 && /^[\s{}]*$/.test(Buffer.from(value).toString())) {
+  const isEmpty = value.length <= MAX_EMPTY_LENGTH && /^[\s{}]*$/.test(Buffer.from(value).toString());
+  if (isEmpty) {
     const reason = "The secret is empty: nothing has been imported yet.";
     throw new D1BrokerError({ code: "IDENTITY_MISSING", stage: "secret", reason });
   }

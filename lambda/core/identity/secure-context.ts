@@ -42,3 +42,8 @@ export function secureContextOf(identity: Identity): SecureContext {
   contexts.set(identity, context);
   return context;
 }
+
+/** Throws for a certificate or key that TLS refuses. The context that it builds is kept for the first connection. */
+export function checkUsableForTls(identity: Identity): void {
+  secureContextOf(identity);
+}

@@ -22,12 +22,15 @@ export function rejectionInReply({ status, body }: HttpReply): RejectionConfiden
   if (text.trimStart().startsWith("<") && ERROR_PAGE.test(text)) return "certain";
   // A gateway says no more than "Forbidden", where D1's own 403 may name its rule.
   const json = parseJson(text);
-  return status === 403 && !(isRecord(json) && (json.error ?? json.errorCode)) ? "possible" : undefined;
+  const namesRule = isRecord(json) && Boolean(json.error ?? json.errorCode);
+  return status === 403 && !namesRule ? "possible" : undefined;
 }
 
 /** Whether a reply shows that the server accepted the client certificate. */
 export function confirmsCertificate(reply: HttpReply): boolean {
-  return reply.status < 500 && reply.status !== 400 && reply.status !== 401 && !rejectionInReply(reply);
+  // A gateway may give these before it has looked at the certificate.
+  const isInconclusive = reply.status >= 500 || reply.status === 400 || reply.status === 401;
+  return !isInconclusive && !rejectionInReply(reply);
 }
 
 export function rejectionInError({ code }: D1BrokerError): RejectionConfidence | undefined {

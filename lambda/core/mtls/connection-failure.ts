@@ -16,7 +16,18 @@ export interface FailureContext {
   readonly stage: D1ErrorStage;
 }
 
-const CERTIFICATE_ALERT = /ALERT_(?:\w*CERTIFICATE|UNKNOWN_CA|ACCESS_DENIED|HANDSHAKE_FAILURE|DECRYPT_ERROR)/;
+/** The TLS alerts with which a server refuses a client certificate (RFC 8446 section 6.2), as OpenSSL names them. */
+const CERTIFICATE_ALERTS = [
+  // A certificate that is bad, unsupported, revoked, expired, unknown or missing.
+  /ALERT_\w*CERTIFICATE/,
+  /ALERT_UNKNOWN_CA/,
+  /ALERT_ACCESS_DENIED/,
+  // TLS 1.2 has no alert of its own for a missing certificate.
+  /ALERT_HANDSHAKE_FAILURE/,
+  // A signature in the chain does not verify.
+  /ALERT_DECRYPT_ERROR/,
+];
+
 const CLOSED = new Set(["UND_ERR_SOCKET", "ECONNRESET", "EPIPE"]);
 
 function explainClose({ origin, identity, phase, stage }: FailureContext, name: string): D1ErrorFields {
@@ -42,7 +53,8 @@ function explainClose({ origin, identity, phase, stage }: FailureContext, name: 
 function explain(name: string, context: FailureContext): D1ErrorFields {
   const { origin, identity, phase, stage } = context;
   // Once the server has answered, it has accepted the certificate, and an alert no longer shows that nothing was done.
-  if (CERTIFICATE_ALERT.test(name) && (phase === "connecting" || phase === "unanswered")) {
+  const hasAnswered = phase === "reused" || phase === "answering";
+  if (!hasAnswered && CERTIFICATE_ALERTS.some((alert) => alert.test(name))) {
     const reason = `${origin} refused ${describeCertificate(identity)}.`;
     return { code: "CLIENT_CERTIFICATE_REFUSED", stage: "connect", reason };
   }
@@ -56,7 +68,8 @@ function explain(name: string, context: FailureContext): D1ErrorFields {
     return { code: "D1_UNREACHABLE", stage: "connect", reason, fix };
   }
   if (CLOSED.has(name)) return explainClose(context, name);
-  if (name === "HTTPParserError" || name.startsWith("HPE_") || name === "UND_ERR_HEADERS_OVERFLOW") {
+  const isParseError = name === "HTTPParserError" || name.startsWith("HPE_") || name === "UND_ERR_HEADERS_OVERFLOW";
+  if (isParseError) {
     return { code: "D1_BAD_REPLY", stage, reason: `${origin} did not answer in valid HTTP.` };
   }
   return phase === "connecting"

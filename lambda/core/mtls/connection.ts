@@ -1,5 +1,5 @@
 import type { Readable } from "node:stream";
-import type { Client } from "undici";
+import type { buildConnector, Client } from "undici";
 import { D1BrokerError, type D1ErrorStage } from "../errors.js";
 import type { Identity } from "../identity/identity.js";
 import type { Endpoint } from "../network/endpoint.js";
@@ -45,13 +45,13 @@ export class Connection {
   readonly #opened: OpenSocket;
   readonly #client: Client;
   #phase: Phase = "unanswered";
+  #isHandedOver = false;
   #unusedTimer?: NodeJS.Timeout;
 
   private constructor(origin: string, identity: Identity, opened: OpenSocket, Undici: typeof Client, idleMs: number) {
     this.identity = identity;
     this.#origin = origin;
     this.#opened = opened;
-    let handedOver = false;
     this.#client = new Undici(origin, {
       // Each request comes with a time limit of its own.
       headersTimeout: 0,
@@ -59,12 +59,7 @@ export class Connection {
       keepAliveTimeout: idleMs,
       keepAliveMaxTimeout: idleMs,
       // undici expects to be called back later. A test's fake timers can stop queueMicrotask, but not a promise.
-      connect: (_, callback) =>
-        void Promise.resolve().then(() => {
-          if (handedOver || !this.isOpen) callback(Object.assign(new Error("closed"), { code: "EPIPE" }), null);
-          else callback(null, opened.socket);
-          handedOver = true;
-        }),
+      connect: (_, callback) => void Promise.resolve().then(() => this.#handOverSocket(callback)),
     });
   }
 
@@ -121,6 +116,14 @@ export class Connection {
     clearTimeout(this.#unusedTimer);
     this.#client.destroy(() => {});
     this.#opened.socket.destroy();
+  }
+
+  /** Gives undici the socket once. If undici asks again, it wants to reconnect, and that is refused. */
+  #handOverSocket(callback: buildConnector.Callback): void {
+    const canHandOver = !this.#isHandedOver && this.isOpen;
+    this.#isHandedOver = true;
+    if (canHandOver) callback(null, this.#opened.socket);
+    else callback(Object.assign(new Error("closed"), { code: "EPIPE" }), null);
   }
 
   /** undici looks for a close that has arrived unread only on a connection that has carried a request. */

@@ -41,7 +41,8 @@ export async function openSocket(endpoint: Endpoint, identity: Identity, signal:
   const url = new URL(origin);
   const host = socketHost(url);
   const secureContext = secureContextOf(identity);
-  const transport = options.transport ?? (proxy && (await openTransport(endpoint, signal)));
+  let { transport } = options;
+  if (proxy && !transport) transport = await openTransport(endpoint, signal);
 
   // TLS gets a socket that is connected, or opens its own. It must never wrap one that is still connecting: Node replaces
   // that socket's handle when it goes on to a name's next address, and the process then crashes.

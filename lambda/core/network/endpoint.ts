@@ -8,11 +8,11 @@ export interface Endpoint {
 }
 
 /** Validates a proxy's URL. As in curl, the scheme may be left out. The value is not quoted: it can hold a password. */
-function checkProxyUrl(name: string, value: string): URL {
+export function checkProxyUrl(value: string): URL {
   const text = value.includes("://") ? value : `http://${value}`;
   if (/^https?:/i.test(text) && URL.canParse(text)) return new URL(text);
   throw invalidSetting(
-    `${name} is not an http or https URL.`,
+    "HTTPS_PROXY is not an http or https URL.",
     "Set it to http://host:port, with any '/', '#' or '?' in a password percent-encoded, or unset it.",
   );
 }
@@ -24,17 +24,23 @@ function isExempt({ hostname, port }: URL, noProxy: string): boolean {
     .split(/[,\s]+/)
     .some((entry) => {
       const [, name, entryPort] = /^(?:\*?\.)?(.+?)(?::(\d+))?$/.exec(entry) ?? [];
-      if (!name || (entryPort && entryPort !== (port || "443"))) return false;
+      const isOtherPort = entryPort !== undefined && entryPort !== (port || "443");
+      if (!name || isOtherPort) return false;
       return name === "*" || hostname === name || hostname.endsWith(`.${name}`);
     });
 }
 
+export function httpsProxyOf(variables: Variables): string | undefined {
+  return variables.https_proxy || variables.HTTPS_PROXY;
+}
+
 /** Reads `HTTPS_PROXY` and `NO_PROXY`, in either case. */
 export function resolveEndpoint(origin: string, variables: Variables): Endpoint {
-  const httpsProxy = variables.https_proxy || variables.HTTPS_PROXY;
+  const httpsProxy = httpsProxyOf(variables);
   if (!httpsProxy) return { origin };
-  const proxy = checkProxyUrl("HTTPS_PROXY", httpsProxy);
-  return isExempt(new URL(origin), variables.no_proxy || variables.NO_PROXY || "") ? { origin } : { origin, proxy };
+  const proxy = checkProxyUrl(httpsProxy);
+  const noProxy = variables.no_proxy || variables.NO_PROXY || "";
+  return isExempt(new URL(origin), noProxy) ? { origin } : { origin, proxy };
 }
 
 /** Whom a timeout names while connecting. A silent proxy looks the same as a silent D1. */

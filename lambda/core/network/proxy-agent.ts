@@ -2,15 +2,24 @@ import type { Agent } from "node:https";
 import type { TLSSocket } from "node:tls";
 import { checkFlag } from "../settings/checks.js";
 import type { Variables } from "../settings/variables.js";
-import { resolveEndpoint } from "./endpoint.js";
+import { checkProxyUrl, httpsProxyOf, resolveEndpoint } from "./endpoint.js";
 
 const TUNNEL_TIMEOUT_MS = 5000;
 
+function readAwsViaProxy(variables: Variables): boolean {
+  return checkFlag("D1_AWS_VIA_HTTPS_PROXY", variables.D1_AWS_VIA_HTTPS_PROXY || false);
+}
+
+/** Throws if a setting for reaching AWS through a proxy is malformed. */
+export function checkAwsProxySettings(variables: Variables): void {
+  const httpsProxy = httpsProxyOf(variables);
+  if (readAwsViaProxy(variables) && httpsProxy) checkProxyUrl(httpsProxy);
+}
+
 /** Whether calls to AWS honour `HTTPS_PROXY` and `NO_PROXY`. It throws if a setting is malformed. */
-export function isAwsViaProxy(variables: Variables = process.env): boolean {
-  const isOn = checkFlag("D1_AWS_VIA_HTTPS_PROXY", variables.D1_AWS_VIA_HTTPS_PROXY || false);
-  if (isOn) resolveEndpoint("https://amazonaws.com", variables);
-  return isOn;
+export function isAwsViaProxy(): boolean {
+  checkAwsProxySettings(process.env);
+  return readAwsViaProxy(process.env);
 }
 
 /** Makes an agent honour `HTTPS_PROXY` and `NO_PROXY`, which the AWS SDK does not read. `ca` is for an https proxy. */

@@ -37,7 +37,9 @@ export function checkEnvironment(name: string, value: unknown): D1Environment {
 }
 
 export function checkFlag(name: string, value: unknown): boolean {
-  return /^(?:true|false)$/.test(String(value)) ? String(value) === "true" : refuse(name, value, "true or false");
+  const text = String(value);
+  if (text !== "true" && text !== "false") refuse(name, value, "true or false");
+  return text === "true";
 }
 
 export function checkWholeNumber(name: string, value: unknown, min: number, max: number, unit?: string): number {

@@ -6,9 +6,12 @@ export const LOGIN_LIFE_SECONDS = { default: 180, max: 900 } as const;
 
 export const checkAudience = matching(/^[\x21-\x7e]{1,512}$/, "the audience that Thales gave you, with no spaces");
 
-/** RFC 6749 section 3.3. */
+/** RFC 6749 section 3.3: visible ASCII, without quotation marks and backslashes. */
+const SCOPE_TOKEN = String.raw`[\x21\x23-\x5b\x5d-\x7e]+`;
+const MAX_SCOPE_LENGTH = 1024;
+
 export const checkScope = matching(
-  /^(?=.{1,1024}$)[\x21\x23-\x5b\x5d-\x7e]+(?: [\x21\x23-\x5b\x5d-\x7e]+)*$/,
+  new RegExp(`^(?=.{1,${MAX_SCOPE_LENGTH}}$)${SCOPE_TOKEN}(?: ${SCOPE_TOKEN})*$`),
   "the scopes that you agreed with Thales, with one space between them",
 );
 

@@ -22,7 +22,8 @@ export function settingsReader<Option extends string>(
   const given = (option: Option) => options[option] ?? (variables[names[option]] || undefined);
   const read = <T>(option: Option, check: (name: string, value: unknown) => T, otherwise?: T): T => {
     const value = given(option);
-    if (value !== undefined) return check(options[option] == null ? names[option] : option, value);
+    const source = options[option] == null ? names[option] : option;
+    if (value !== undefined) return check(source, value);
     if (otherwise !== undefined) return otherwise;
     const fix = `Call ${connect} in CDK, or set the variable. In Node.js you can pass the option ${option} instead.`;
     throw invalidSetting(`${names[option]} is not set.`, fix);

@@ -4,6 +4,10 @@ import { D1BrokerError } from "../errors.js";
 const HALF_BYTES = 32;
 const MAX_DER_BYTES = 72;
 
+const INTEGER_TAG = 0x02;
+const SEQUENCE_TAG = 0x30;
+const SIGN_BIT = 0x80;
+
 /** The order of the P-256 group (SEC 2 section 2.4.2). r and s lie between 0 and it. */
 const ORDER = Buffer.from("ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551", "hex");
 
@@ -24,8 +28,8 @@ function parse(der: Uint8Array): AsnType | undefined {
 function toHalf(name: "r" | "s", content: Uint8Array): Buffer {
   const [first = 0, second = 0] = content;
   if (content.every((byte) => byte === 0)) throw malformed(`${name} is zero`);
-  if (first >= 0x80) throw malformed(`${name} is negative`);
-  if (first === 0 && second < 0x80) throw malformed(`${name} has a needless leading zero`);
+  if (first >= SIGN_BIT) throw malformed(`${name} is negative`);
+  if (first === 0 && second < SIGN_BIT) throw malformed(`${name} has a needless leading zero`);
 
   const magnitude = first === 0 ? content.subarray(1) : content;
   if (magnitude.length > HALF_BYTES) throw malformed(`${name} is too large`);
@@ -45,8 +49,8 @@ export function derToJose(der: Uint8Array): Buffer {
   // asn1js reads BER, and lets wrong lengths and trailing bytes through. DER has exactly one encoding.
   const rBytes = r.valueBlock.valueHexView;
   const sBytes = s.valueBlock.valueHexView;
-  const content = [0x02, rBytes.length, ...rBytes, 0x02, sBytes.length, ...sBytes];
-  if (!Buffer.from([0x30, content.length, ...content]).equals(der)) {
+  const content = [INTEGER_TAG, rBytes.length, ...rBytes, INTEGER_TAG, sBytes.length, ...sBytes];
+  if (!Buffer.from([SEQUENCE_TAG, content.length, ...content]).equals(der)) {
     throw malformed("it has trailing bytes or a wrong length");
   }
   return Buffer.concat([toHalf("r", rBytes), toHalf("s", sBytes)]);

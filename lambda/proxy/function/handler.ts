@@ -24,11 +24,13 @@ function toReply({ status, headers, body, d1Status }: ProxyResponse): ProxyReply
     return new D1BrokerError({ code: "D1_BAD_REPLY", stage: "api", reason, fix, upstreamStatus: d1Status });
   };
   // An error page in another encoding is still worth reading, but data must not be garbled.
-  if (status < 300 && body instanceof Buffer && !isUtf8(body)) throw refuse("is not UTF-8 text");
+  const isBinary = body instanceof Buffer && !isUtf8(body);
+  if (isBinary && status < 300) throw refuse("is not UTF-8 text");
   const entries = Object.entries(headers).map(([name, value]) => [name, [value].flat().join(", ")]);
   const reply = { status, headers: Object.fromEntries(entries), body: body?.toString() ?? "" };
-  if (Buffer.byteLength(JSON.stringify(reply)) > MAX_REPLY_BYTES)
+  if (Buffer.byteLength(JSON.stringify(reply)) > MAX_REPLY_BYTES) {
     throw refuse("is over the 6 MiB that Invoke can return");
+  }
   return reply;
 }
 
@@ -44,8 +46,9 @@ export function createHandler(router: () => Router, log: (entry: LogEntry) => vo
       call.correlate(request.headers);
       call.route = routeOf(request.target);
       const findHandler = router();
-      if (method === "GET" && request.target === HEALTH_PATH) response = HEALTHY;
-      else {
+      if (method === "GET" && request.target === HEALTH_PATH) {
+        response = HEALTHY;
+      } else {
         const handle = findHandler(request);
         const leftMs = context.getRemainingTimeInMillis() - REPLY_RESERVE_MS;
         const timeoutMs = Math.min(request.timeoutMs ?? DEFAULT_PROXY_CALL_MS, leftMs);

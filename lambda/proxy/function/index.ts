@@ -15,8 +15,11 @@ function log(entry: LogEntry): void {
   count(entry);
 }
 
-/** The Lambda function. Unlike the sidecar, it requires D1_PROXY_ALLOW. */
-export const handler = createHandler(
-  () => (router ??= createRouter(createServices({ D1_PROXY_ALLOW: "", ...process.env }))),
-  log,
-);
+/** Unlike the sidecar, the function requires D1_PROXY_ALLOW. An empty value makes the settings fail. */
+function getRouter(): Router {
+  router ??= createRouter(createServices({ D1_PROXY_ALLOW: "", ...process.env }));
+  return router;
+}
+
+/** The Lambda function. */
+export const handler = createHandler(getRouter, log);

@@ -32,7 +32,8 @@ export class CallerConnection {
   }
 
   callEnded(): void {
-    if (--this.#calls === 0 && this.#refusal) this.refuse(this.#refusal);
+    this.#calls--;
+    if (this.#calls === 0 && this.#refusal) this.refuse(this.#refusal);
   }
 
   /** Answers what cannot be read as a request, and hangs up. Calls that came before it are answered first. */

@@ -35,8 +35,12 @@ export class CallerTokens {
   /** Throws unless the header has an accepted token, which it returns. The comparison takes constant time. */
   authenticate(authorization = ""): string {
     pad(/^bearer +(.*)$/i.exec(authorization)?.[1] ?? "", this.#given);
-    // The caller may have seen a new file before the next poll.
-    const token = this.#find() ?? (this.reload() ? this.#find() : undefined);
+    let token = this.#find();
+    if (!token) {
+      // The caller may have seen a new file before the next poll.
+      this.reload();
+      token = this.#find();
+    }
     if (token) return token;
     throw new HttpError(
       401,
@@ -45,8 +49,8 @@ export class CallerTokens {
     );
   }
 
-  /** Reads the token again, and returns whether it has changed. A file that is missing or invalid changes nothing. */
-  reload(): boolean {
+  /** Reads the token again. A file that is missing or invalid changes nothing. */
+  reload(): void {
     let token: string;
     try {
       token = readToken(this.#env);
@@ -55,16 +59,15 @@ export class CallerTokens {
       const { reason } = asBrokerError(thrown, "settings");
       if (reason !== this.#lastProblem) this.#log({ message: "token file ignored", reason });
       this.#lastProblem = reason;
-      return false;
+      return;
     }
     const nowMs = this.#clock.now();
     const [current] = this.#accepted;
-    if (!current || token === current.token) return false;
+    if (!current || token === current.token) return;
     current.untilMs = nowMs + TOKEN_OVERLAP_MS;
     const older = this.#accepted.filter(({ untilMs }) => untilMs > nowMs);
     this.#accepted = [{ token, padded: pad(token), untilMs: Number.POSITIVE_INFINITY }, ...older];
     this.#log({ message: "token file changed", oldTokenUntil: new Date(current.untilMs).toISOString() });
-    return true;
   }
 
   #find(): string | undefined {

@@ -7,8 +7,14 @@ import { isHealthy, runProxy } from "./program.js";
 process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
 
 async function main([command, ...more]: readonly string[]): Promise<number> {
-  if (command === undefined) return runProxy(process.env).then(() => 0);
-  if (command === "health" && !more.length) return (await isHealthy(process.env)) ? 0 : 1;
+  if (command === undefined) {
+    await runProxy(process.env);
+    return 0;
+  }
+  if (command === "health" && !more.length) {
+    const healthy = await isHealthy(process.env);
+    return healthy ? 0 : 1;
+  }
   throw invalidRequest('The only argument is "health".', "Give the settings as environment variables.");
 }
 

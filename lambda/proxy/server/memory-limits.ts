@@ -40,27 +40,34 @@ export class MemoryLease {
   reserveBody(bytes: number): boolean {
     const more = bytes - this.#bodyBytes;
     if (more <= 0) return true;
-    if (!this.#take(this.#limits.bodies, more)) return false;
-    this.#bodyBytes = bytes;
-    return true;
+    const fits = this.#take(this.#limits.bodies, more);
+    if (fits) this.#bodyBytes = bytes;
+    return fits;
   }
 
   /** D1 has carried the request out, so a reply that does not fit is not refused. It waits until there is room. */
   reserveReply(bytes: number): Promise<void> | undefined {
     const more = bytes - this.#replyBytes;
     if (more <= 0 || this.#isReleased) return undefined;
-    const { replies, overdraft, countAllocation } = this.#limits;
-    const fits = this.#hasOverdraft || this.#take(replies, more);
-    if (!fits && !this.#take(overdraft, 1)) return sleep(clock, POLL_MS).then(() => this.reserveReply(bytes));
-    this.#hasOverdraft ||= !fits;
+    const fits = this.#takeForReply(more);
+    if (!fits) return sleep(clock, POLL_MS).then(() => this.reserveReply(bytes));
     this.#replyBytes = bytes;
-    countAllocation(more);
+    this.#limits.countAllocation(more);
     return undefined;
   }
 
   release(): void {
     this.#isReleased = true;
     for (const release of this.#releases.splice(0)) release();
+  }
+
+  /** Takes bytes from the budget, or else the right to exceed it. */
+  #takeForReply(bytes: number): boolean {
+    if (this.#hasOverdraft) return true;
+    const fitsBudget = this.#take(this.#limits.replies, bytes);
+    if (fitsBudget) return true;
+    this.#hasOverdraft = this.#take(this.#limits.overdraft, 1);
+    return this.#hasOverdraft;
   }
 
   #take(semaphore: Semaphore, permits: number): boolean {

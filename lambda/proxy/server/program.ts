@@ -70,7 +70,9 @@ export async function runProxy(env: Variables): Promise<void> {
   flushLog();
   checkKeys(env, log);
   if (env.D1_PROXY_TOKEN_FILE) setInterval(() => tokens.reload(), TOKEN_POLL_MS);
-  await Promise.race([stopping, services.d1 ? warmUp(services.d1).then(() => stopping) : stopping]);
+  // A signal ends the wait for the warm-up too.
+  if (services.d1) await Promise.race([stopping, warmUp(services.d1)]);
+  await stopping;
   const waitAtMost = (timeoutMs: number, work: () => Promise<unknown>) =>
     withTimeout(systemClock, { timeoutMs, stage: "request", service: "The proxy" }, work).catch(() => {});
   await waitAtMost(MAX_PROXY_CALL_MS + STOP_SLACK_MS, () => server.stop());

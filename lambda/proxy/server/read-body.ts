@@ -21,8 +21,9 @@ export function readBody(request: IncomingMessage, memory: MemoryLease): Promise
   const refusal = checkSize(length, memory);
   if (refusal) throw refusal;
   const coding = request.headers["transfer-encoding"]?.toLowerCase();
-  if (coding && coding !== "chunked")
+  if (coding && coding !== "chunked") {
     throw invalidRequest("The only transfer coding is chunked.", "Send the body as it is.");
+  }
   if (!length && !coding) return NO_BODY;
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
@@ -30,7 +31,10 @@ export function readBody(request: IncomingMessage, memory: MemoryLease): Promise
     const onData = (chunk: Buffer) => {
       size += chunk.length;
       const error = checkSize(size, memory);
-      if (!error) return void chunks.push(chunk);
+      if (!error) {
+        chunks.push(chunk);
+        return;
+      }
       request.off("data", onData);
       chunks.length = 0;
       reject(error);

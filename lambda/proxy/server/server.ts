@@ -10,7 +10,7 @@ import { endToEnd, statedTimeoutMs, TIMEOUT_HEADER } from "../headers.js";
 import type { ProxyResponse } from "../messages.js";
 import type { RequestCounter } from "../metrics.js";
 import { ProxyCall } from "../proxy-call.js";
-import { HEALTH_PATH, HEALTHY, type Router, routeOf } from "../routes.js";
+import { HEALTH_PATH, HEALTHY, pathOf, type Router, routeOf } from "../routes.js";
 import { CallerConnection } from "./caller-connection.js";
 import type { CallerTokens } from "./caller-tokens.js";
 import { MemoryLease, MemoryLimits } from "./memory-limits.js";
@@ -85,10 +85,8 @@ export class ProxyServer {
     });
     this.#server.on("connect", (_, socket: Socket) => {
       const fix = "Use the proxy's address as the base URL, and not as an HTTP proxy.";
-      refuse(
-        socket.on("error", () => {}),
-        invalidRequest("The proxy makes no tunnel.", fix),
-      );
+      socket.on("error", () => {});
+      refuse(socket, invalidRequest("The proxy makes no tunnel.", fix));
     });
   }
 
@@ -120,7 +118,8 @@ export class ProxyServer {
       response.off("finish", end);
       memory.release();
       if (hasBegun) connection.callEnded();
-      if (--this.#calls === 0) this.#onIdle?.();
+      this.#calls--;
+      if (this.#calls === 0) this.#onIdle?.();
     };
     const stopListening = onAbort(connection.signal, end);
     response.on("finish", end);
@@ -133,9 +132,10 @@ export class ProxyServer {
 
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { method = "", url: target = "" } = request;
-    if (target.split("?", 1)[0] === HEALTH_PATH && /^(?:GET|HEAD)$/.test(method) && !this.#onIdle) {
-      return write(response, HEALTHY);
-    }
+    const isHealthCheck = pathOf(target) === HEALTH_PATH && (method === "GET" || method === "HEAD");
+    const isStopping = this.#onIdle !== undefined;
+    if (isHealthCheck && !isStopping) return write(response, HEALTHY);
+
     const call = new ProxyCall();
     call.route = routeOf(target);
     const connection = CallerConnection.of(request.socket);

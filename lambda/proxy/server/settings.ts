@@ -33,8 +33,9 @@ export function readToken({ D1_PROXY_TOKEN: given, D1_PROXY_TOKEN_FILE: path }: 
   if (given && path) throw invalidSetting("D1_PROXY_TOKEN and D1_PROXY_TOKEN_FILE are both set.", "Unset one of them.");
   if (!given && !path) throw invalidSetting("The proxy has no token.", FIX);
   const token = (given || readTokenFile(path ?? "")).trim();
-  if (/^[\x21-\x7e]+$/.test(token) && token.length >= MIN_TOKEN_LENGTH && token.length <= MAX_TOKEN_LENGTH)
-    return token;
+  const isVisibleAscii = /^[\x21-\x7e]+$/.test(token);
+  const hasValidLength = token.length >= MIN_TOKEN_LENGTH && token.length <= MAX_TOKEN_LENGTH;
+  if (isVisibleAscii && hasValidLength) return token;
   throw invalidSetting(
     `The proxy's token must be ${MIN_TOKEN_LENGTH} to ${MAX_TOKEN_LENGTH} ASCII characters, with no space or line break.`,
     FIX,

@@ -74,25 +74,33 @@ export class SharedCache {
     const stopAtMs = clock.now() + (call.deadlineMs - clock.now()) * WAITING_SHARE;
     let state = known;
     const decision = await this.#withCircuitBreaker(call, async (): Promise<Decision | undefined> => {
-      for (let polls = 0; clock.now() + MAX_RETRY_BACK_OFF_MS < stopAtMs; ) {
+      let polls = 0;
+      while (clock.now() + MAX_RETRY_BACK_OFF_MS < stopAtMs) {
         const { item, write } = await this.#read(call, stopAtMs);
         state = withRejection(merge(state, item.state), required.rejection);
         const nowMs = clock.now();
         const next = decide(state, required, nowMs);
         const { lease } = item;
-        const taken = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
+        const isLeasedByOther = lease && lease.holder !== this.#holder && isWithin(nowMs, lease.atMs, LEASE_MS);
 
-        if (next.action === "renew" && !taken) {
-          if (await write({ state, lease: { holder: this.#holder, atMs: nowMs } })) return next;
+        if (next.action === "renew" && !isLeasedByOther) {
+          const gotLease = await write({ state, lease: { holder: this.#holder, atMs: nowMs } });
+          if (gotLease) return next;
           continue;
         }
-        const unreported = state.token?.rejected && !item.state.token?.rejected;
-        if (unreported && !(await write({ state, lease }))) continue;
+        const isRejectionNew = state.token?.rejected && !item.state.token?.rejected;
+        if (isRejectionNew) {
+          const wasWritten = await write({ state, lease });
+          if (!wasWritten) continue;
+        }
         if (next.action !== "renew") return next;
-        if (next.fallback && next.fallback.sha256 !== required.rejection?.sha256)
-          return { action: "serve", token: next.fallback };
+        const { fallback } = next;
+        const canServeMeanwhile = fallback !== undefined && fallback.sha256 !== required.rejection?.sha256;
+        if (canServeMeanwhile) return { action: "serve", token: fallback };
+
+        polls++;
         // Halving the jitter keeps each pause within the maximum that the loop allows for.
-        await sleep(clock, retryBackOffMs(++polls, clock.jitter() / 2));
+        await sleep(clock, retryBackOffMs(polls, clock.jitter() / 2));
       }
       return undefined;
     });
@@ -111,7 +119,8 @@ export class SharedCache {
       for (let attempt = 0; attempt < PUBLISH_ATTEMPTS; attempt++) {
         const { item, write } = await this.#read(call, stopAtMs);
         const lease = item.lease?.holder === this.#holder ? undefined : item.lease;
-        if (await write({ state: merge(state, item.state), lease })) return;
+        const wasWritten = await write({ state: merge(state, item.state), lease });
+        if (wasWritten) return;
       }
     });
   }

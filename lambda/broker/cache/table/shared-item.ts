@@ -42,7 +42,9 @@ function decodeToken(value: unknown, nowMs: number): CachedToken | undefined {
   const { accessToken, sha256, expiresAtMs, lifetimeMs, scope, kid, rejected, secretVersionId } = value;
   if (!isAccessToken(accessToken) || sha256 !== tokenSha256(accessToken)) return undefined;
   if (typeof expiresAtMs !== "number" || typeof lifetimeMs !== "number") return undefined;
-  if (lifetimeMs <= 0 || lifetimeMs > MAX_LIFETIME_MS || !isPast(expiresAtMs - lifetimeMs, nowMs)) return undefined;
+  if (lifetimeMs <= 0 || lifetimeMs > MAX_LIFETIME_MS) return undefined;
+  const requestedAtMs = expiresAtMs - lifetimeMs;
+  if (!isPast(requestedAtMs, nowMs)) return undefined;
   const optional = {
     scope: typeof scope === "string" ? scope : undefined,
     kid: typeof kid === "string" ? kid : undefined,
@@ -56,7 +58,9 @@ function decodeFailure(value: unknown, nowMs: number): RememberedFailure | undef
   if (!isRecord(value)) return undefined;
   const { count, atMs } = value;
   const error = readError(value.error);
-  return error && typeof count === "number" && count >= 1 && isPast(atMs, nowMs) ? { error, count, atMs } : undefined;
+  const isCount = typeof count === "number" && count >= 1;
+  if (!error || !isCount || !isPast(atMs, nowMs)) return undefined;
+  return { error, count, atMs };
 }
 
 function decodeLease(value: unknown, nowMs: number): Lease | undefined {
@@ -74,9 +78,9 @@ export function decodeItem(id: string, content: string, nowMs: number): SharedIt
   const token = decodeToken(json.token, nowMs);
   const failure = decodeFailure(json.failure, nowMs);
   const lease = decodeLease(json.lease, nowMs);
-  if ((json.token && !token) || (json.failure && !failure) || (json.lease && !lease)) return "corrupt";
-  const [replacedAtMs, triedAtMs] = [json.replacedAtMs, json.triedAtMs].map((at) =>
-    isPast(at, nowMs) ? at : undefined,
-  );
+  const hasBadPart = (json.token && !token) || (json.failure && !failure) || (json.lease && !lease);
+  if (hasBadPart) return "corrupt";
+  const replacedAtMs = isPast(json.replacedAtMs, nowMs) ? json.replacedAtMs : undefined;
+  const triedAtMs = isPast(json.triedAtMs, nowMs) ? json.triedAtMs : undefined;
   return { state: { token, failure, replacedAtMs, triedAtMs }, lease };
 }
