@@ -15,7 +15,20 @@ export interface DecryptOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
-/** Encrypts and decrypts D1's `encryptedData`. It keeps nothing from one call to the next but its keys' names. */
+/**
+ * Encrypts and decrypts D1's `encryptedData`. It keeps nothing from one call to the next but its keys' names.
+ * @example
+ * ```ts
+ * import { D1CardCipher } from "d1-token-broker/card-data";
+ *
+ * const cipher = new D1CardCipher();
+ *
+ * export async function readCvv(reply: { encryptedData: string }): Promise<string> {
+ *   const { cvv } = await cipher.decrypt<{ cvv: string }>(reply.encryptedData);
+ *   return cvv;
+ * }
+ * ```
+ */
 export class D1CardCipher {
   readonly #options: D1CardCipherOptions;
   readonly #decrypt: Decryptor;

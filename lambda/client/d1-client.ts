@@ -27,7 +27,20 @@ export interface WarmUpOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
-/** Calls Thales D1 with a token from the broker, over mTLS. Create it once, outside the handler. */
+/**
+ * Calls Thales D1 with a token from the broker, over mTLS. Create it once, outside the handler.
+ * @example
+ * ```ts
+ * import { D1Client, d1Path } from "d1-token-broker/client";
+ *
+ * const d1 = new D1Client();
+ *
+ * export async function isKnownCard(issuerId: string, cardId: string): Promise<boolean> {
+ *   const response = await d1.fetch(d1Path`/banking/v1/issuers/${issuerId}/cards/${cardId}`);
+ *   return response.ok;
+ * }
+ * ```
+ */
 export class D1Client {
   readonly #core: ClientCore;
 

@@ -136,7 +136,17 @@ function defaultFix({ code, stage, upstreamStatus }: D1ErrorFields): string {
 
 const BRAND = Symbol.for("d1-token-broker.error");
 
-/** The one error type of this package. It has no `cause`: a library's error can quote a token or a key. */
+/**
+ * The one error type of this package. It has no `cause`: a library's error can quote a token or a key.
+ * @example
+ * ```ts
+ * import { D1BrokerError } from "d1-token-broker/client";
+ *
+ * export function mayRetry(error: unknown): boolean {
+ *   return error instanceof D1BrokerError && error.retryable;
+ * }
+ * ```
+ */
 export class D1BrokerError extends Error implements D1ErrorFields {
   override readonly name = "D1BrokerError";
   readonly code: D1ErrorCode;

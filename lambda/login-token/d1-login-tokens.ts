@@ -25,7 +25,20 @@ export interface LoginToken {
 export const IF_SIGN_DENIED =
   "Only a role that was given login.connect(fn) or login.grantMint(role) in CDK may sign with it.";
 
-/** Signs login tokens for Thales's mobile SDK with a key in KMS. Whoever can call `mint` can log in as any cardholder. */
+/**
+ * Signs login tokens for Thales's mobile SDK with a key in KMS. Whoever can call `mint` can log in as any cardholder.
+ * @example
+ * ```ts
+ * import { D1LoginTokens } from "d1-token-broker/login-token";
+ *
+ * const tokens = new D1LoginTokens();
+ *
+ * export async function loginTokenFor(authenticatedConsumerId: string): Promise<string> {
+ *   const { token } = await tokens.mint({ consumerId: authenticatedConsumerId });
+ *   return token;
+ * }
+ * ```
+ */
 export class D1LoginTokens {
   readonly #settings: LoginSettings;
   readonly #sign: KeyOperation;
