@@ -33,7 +33,9 @@ test("each public class and construct has an @example, in the published types, t
     name,
     code.replace(/^ \* ?/gm, ""),
   ]);
-  const exported = await Promise.all(Object.entries(ENTRIES).map(([entry, folder]) => import(`../${folder}/${entry}/index.ts`)));
+  const exported = await Promise.all(
+    Object.entries(ENTRIES).map(([entry, folder]) => import(`../${folder}/${entry}/index.ts`)),
+  );
   const names = exported.flatMap(Object.keys).filter((name) => name !== "d1Path");
 
   expect(new Set(examples.map(([name]) => name))).toEqual(new Set(names));

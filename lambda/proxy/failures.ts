@@ -34,7 +34,9 @@ export function errorResponse(error: D1BrokerError, wasSent: boolean, correlatio
     ...(status === 401 && { "www-authenticate": "Bearer" }),
     ...(status === 405 && { allow: "POST" }),
   };
-  return jsonResponse(status, JSON.stringify({ ...error.toJSON(), correlationId }), headers);
+  // Every failure passes through here, so none is called retryable once something has been sent to D1.
+  const retryable = error.retryable && !wasSent;
+  return jsonResponse(status, JSON.stringify({ ...error.toJSON(), retryable, correlationId }), headers);
 }
 
 export const MAX_BODY_BYTES = 1024 * 1024;
