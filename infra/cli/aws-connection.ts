@@ -31,10 +31,14 @@ async function mfaCodeProvider(serial: string): Promise<string> {
   );
 }
 
+/** Refuses a malformed proxy variable before any request is made. Resolving any endpoint parses them. */
+function checkProxyVariables(): void {
+  resolveEndpoint("https://amazonaws.com", process.env);
+}
+
 /** SDK options that make a client, and those that fetch its credentials, connect as the AWS CLI would. */
 export async function connectionOptions(profile: string | undefined) {
-  // Refuses a malformed proxy variable before any request is made.
-  resolveEndpoint("https://amazonaws.com", process.env);
+  checkProxyVariables();
   const ca = await readCaBundle(profile);
   const requestHandler = {
     httpsAgent: withHttpsProxy(new https.Agent({ ca, rejectUnauthorized: true }), ca),

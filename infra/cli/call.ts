@@ -17,25 +17,31 @@ export interface CallOptions {
 
 function parseHeader(header: string): [string, string] {
   const [, name, value] = /^([^:]+):(.*)$/s.exec(header) ?? [];
-  if (name === undefined || value === undefined)
+  if (name === undefined || value === undefined) {
     throw invalidRequest("A --header has no colon.", 'Write it as "name: value".');
+  }
   return [name.trim().toLowerCase(), value.trim()];
 }
 
 function checkTarget(method: string, path: string): void {
-  if (!/^[A-Za-z-]+$/.test(method.trim()))
+  if (!/^[A-Za-z-]+$/.test(method.trim())) {
     throw invalidRequest("The first argument is not a method.", "Give a method such as GET, and then the path.");
+  }
   refuseWindowsPath("The path", path, ", or leave out the path's first slash");
-  if (/^\p{Quotation_Mark}/u.test(path))
+  if (/^\p{Quotation_Mark}/u.test(path)) {
     throw invalidRequest("The path starts with a quote.", "Start it with a slash.");
-  if (!/^[^?]*(?<!^https:)\/\//i.test(path)) return;
-  const fix = "Put one slash between segments. If a variable was empty, set it. PowerShell writes it as $env:NAME.";
-  throw invalidRequest("The path has an empty segment.", fix);
+  }
+  const hasEmptySegment = /^[^?]*(?<!^https:)\/\//i.test(path);
+  if (hasEmptySegment) {
+    const fix = "Put one slash between segments. If a variable was empty, set it. PowerShell writes it as $env:NAME.";
+    throw invalidRequest("The path has an empty segment.", fix);
+  }
 }
 
 async function readData(path: string, contentType: string | undefined): Promise<Buffer> {
   const body = toBody(await readUserFile(path), contentType);
-  if (contentType || !body.length || parseJson(body.toString()) !== undefined) return body;
+  const mustBeJson = !contentType && body.length > 0;
+  if (!mustBeJson || parseJson(body.toString()) !== undefined) return body;
   const fix = 'Correct it. To send it as it is, add --header "content-type: ...".';
   throw invalidRequest(`The --data file is not JSON: it ${describeSyntaxError(body.toString())}.`, fix);
 }
@@ -44,8 +50,10 @@ async function readData(path: string, contentType: string | undefined): Promise<
 function toBody(bytes: Buffer, contentType = ""): Buffer {
   const text = decodeText(bytes);
   const isMeantAsJson = /^\s*[[{]/.test(text) || parseJson(text) !== undefined;
-  if (!isMeantAsJson || /charset=(?!"?utf-?8)/i.test(contentType)) return bytes;
-  if (isUtf8(bytes) || bytes.subarray(0, 4).includes(0)) return Buffer.from(text);
+  const namesOtherCharset = /charset=(?!"?utf-?8)/i.test(contentType);
+  if (!isMeantAsJson || namesOtherCharset) return bytes;
+  const isUtf16Or32 = bytes.subarray(0, 4).includes(0);
+  if (isUtf8(bytes) || isUtf16Or32) return Buffer.from(text);
   throw invalidRequest(
     "The --data file is not UTF-8. It seems to be in a code page such as Windows-1252, and D1 would garble its accents.",
     "Save it as UTF-8, or convert it with `iconv -f WINDOWS-1252 -t UTF-8`.",

@@ -37,14 +37,13 @@ export const INVOKE_TIMEOUT_MS = 30_000;
 export function awsFailure(service: AwsService, operation: string, resource: string, error: unknown): D1BrokerError {
   const fields = classifyAwsFailure(service, error);
   const action = `${service === "keyAgreement" ? "kms" : service}:${operation}`;
+  const defaultFix = fields.retryable
+    ? "Check your network, and try again."
+    : `Check --region and --profile, that it exists and is enabled, and that you may call ${action}.`;
   return new D1BrokerError({
     ...fields,
     reason: `${action} on ${resource} failed (${fields.upstreamError}).`,
-    fix:
-      fields.fix ??
-      (fields.retryable
-        ? "Check your network, and try again."
-        : `Check --region and --profile, that it exists and is enabled, and that you may call ${action}.`),
+    fix: fields.fix ?? defaultFix,
   });
 }
 
@@ -75,12 +74,16 @@ export async function openAccount(options: AccountOptions, resource: string): Pr
     throw noCredentials(error);
   });
   // One provider for all, so that a credential process or MFA prompt runs once.
-  const near = (arn: string) => ({
+  const configFor = (arn: string) => ({
     ...config,
     credentials: lambda.config.credentials,
     region: regionOf(arn) ?? ownRegion,
   });
-  return { lambda, kms: (arn) => new KMSClient(near(arn)), secretsManager: (id) => new SecretsManagerClient(near(id)) };
+  return {
+    lambda,
+    kms: (arn) => new KMSClient(configFor(arn)),
+    secretsManager: (id) => new SecretsManagerClient(configFor(id)),
+  };
 }
 
 export async function openDeployment(options: DeploymentOptions): Promise<Deployment> {

@@ -10,6 +10,9 @@ import type { Report } from "./report.js";
 const MAX_REPEAT_SECONDS = 30;
 const MAX_WAITS = 2;
 
+const STATUS_WIDTH = 9;
+const NAME_WIDTH = 13;
+
 const NOT_TESTED = "This does not test D1's card APIs. To try one, use `d1-token-broker call`.";
 
 function isDiagnosis(reply: unknown): reply is DiagnoseReply {
@@ -19,9 +22,11 @@ function isDiagnosis(reply: unknown): reply is DiagnoseReply {
 }
 
 function checkLines({ name, kid, status, detail, code, fix, correlationId }: Check): string[] {
-  const indent = " ".repeat(22);
+  const indent = " ".repeat(STATUS_WIDTH + NAME_WIDTH);
   const mark = status === "failed" ? "FAILED" : status;
-  const lines = [`${mark.padEnd(9)}${name.padEnd(13)}${kid ? `[${kid}] ` : ""}${detail}${code ? ` (${code})` : ""}`];
+  const kidPrefix = kid ? `[${kid}] ` : "";
+  const codeSuffix = code ? ` (${code})` : "";
+  const lines = [`${mark.padEnd(STATUS_WIDTH)}${name.padEnd(NAME_WIDTH)}${kidPrefix}${detail}${codeSuffix}`];
   if (fix) lines.push(`${indent}Fix: ${fix}`);
   if (status === "failed" && correlationId) lines.push(`${indent}Correlation id: ${correlationId}`);
   return lines;
@@ -56,11 +61,16 @@ async function diagnose(deployment: Deployment): Promise<DiagnoseReply> {
   throw new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason });
 }
 
+/** A broker that names no version repeats a result whatever has become of the secret. */
+function mayBeStale(reply: DiagnoseReply): reply is DiagnoseReply & { retryAfterSeconds: number } {
+  const isRepeated = Boolean(reply.retryAfterSeconds);
+  return reply.ok && isRepeated && !reply.secretVersionId;
+}
+
 /** The `doctor` command. The checks run inside the function, so with its role and its network. */
 export async function doctor(deployment: Deployment): Promise<Report> {
   let reply = await diagnose(deployment);
-  // A broker that names no version repeats a result whatever has become of the secret.
-  for (let waits = 0; reply.ok && reply.retryAfterSeconds && !reply.secretVersionId; waits++) {
+  for (let waits = 0; mayBeStale(reply); waits++) {
     if (waits === MAX_WAITS) {
       const reason = "The broker only repeats earlier results, which may be older than the secret.";
       throw new D1BrokerError({ code: "RATE_LIMITED", stage: "invoke", reason, fix: "Run it again in a minute." });

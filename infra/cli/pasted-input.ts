@@ -21,7 +21,8 @@ const DAMAGE: readonly (readonly [pattern: RegExp, problem: string, fix: string]
 ];
 
 function refuseInlineJson(path: string): void {
-  if (!/^['"\s]*[{[]/.test(path) || existsSync(path)) return;
+  const looksLikeJson = /^['"\s]*[{[]/.test(path);
+  if (!looksLikeJson || existsSync(path)) return;
   throw invalidRequest(
     "--data takes a file, and was given JSON.",
     'Save the JSON in a file, or pipe it in with "--data -".',

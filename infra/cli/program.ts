@@ -105,7 +105,12 @@ function addEmulatorCommands(program: Command): void {
       new Option("--shell <shell>", "the shell that the settings are for (default: sh)").choices(["sh", "powershell"]),
     )
     .addOption(outOption())
-    .action((options: EmulateOptions) => run(options, () => emulate(options).then(() => undefined)));
+    .action((options: EmulateOptions) =>
+      run(options, async () => {
+        await emulate(options);
+        return undefined;
+      }),
+    );
 
   const rehearse = program
     .command("rehearse")
@@ -142,6 +147,14 @@ function addEmulatorCommands(program: Command): void {
     .action((kid: string, options: OutputOptions) => run(options, () => retireKey(kid)));
 }
 
+async function proxyAction(options: OutputOptions): Promise<void> {
+  await run(options, async () => {
+    await runProxy(process.env);
+    return undefined;
+  });
+  process.exit();
+}
+
 /** The `d1-token-broker` command. */
 export function createProgram(): Command {
   // Sources and bundles both lie two folders below the package's root.
@@ -156,10 +169,7 @@ export function createProgram(): Command {
   addBrokerCommands(program);
   addCardKeyCommands(program.command("card-key").description("print or check the keys that decrypt card data"));
   addLoginKeyCommands(program.command("login-key").description("print or check the keys that sign login tokens"));
-  command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(
-    (options: OutputOptions) =>
-      run(options, () => runProxy(process.env).then(() => undefined)).then(() => process.exit()),
-  );
+  command(program, "proxy", "run the local proxy, with its settings from the environment", "proxy").action(proxyAction);
   addEmulatorCommands(program);
   return program;
 }
@@ -173,11 +183,11 @@ export async function runProgram(args: readonly string[]): Promise<void> {
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0) return;
     // What follows "=" in an unknown option may be a secret.
-    const said = error.message
+    const problem = error.message
       .replace(/^error: /, "")
       .replace(/(unknown option '[^=]*)=.*'/s, "$1'")
       .replaceAll("\n", " ");
-    const reason = error.code === "commander.help" ? "A command is missing." : `The command line is wrong: ${said}`;
+    const reason = error.code === "commander.help" ? "A command is missing." : `The command line is wrong: ${problem}`;
     const hinted = withPasteHint(invalidRequest(reason, "See --help."), args);
     printReport(errorReport(hinted), { json: args.includes("--json") });
   }

@@ -9,6 +9,21 @@ const MAX_FILE_BYTES = 4 * 1024 * 1024;
 
 const CONTENT_FIX = "If you gave the content in place of a path, save it in a file first.";
 
+/** An argument as long as this is more likely a key or a token than a path. */
+const MIN_CONTENT_LENGTH = 300;
+
+/** What someone may pass in place of a path, and no error may quote. */
+const CONTENT_PATTERNS = [
+  // PEM.
+  /-----/,
+  // JSON, perhaps still in a shell's quotes.
+  /^['"\s]*[{[]/,
+  // A JWT or a JWE.
+  /^eyJ/,
+  // A card number, with no folder before it and no extension after it.
+  /^[^/\\]*\d{13}[^.]*$/,
+];
+
 function pathFix(path: string): string {
   if (path.startsWith("@")) return "Leave out the @.";
   return path === path.trim() ? "Give the path of a file that you may read." : "Remove the space at its start or end.";
@@ -16,13 +31,13 @@ function pathFix(path: string): string {
 
 /** Reads a file, or standard input for "-". It stops as soon as the size is over the limit. */
 export async function readUserFile(path: string): Promise<Buffer> {
-  // Someone may have passed a key, a token or a card number, which no error may quote.
-  const mayBeContent = path.length >= 300 || /-----|^['"\s]*[{[]|^eyJ|^[^/\\]*\d{13}[^.]*$/.test(path);
+  const mayBeContent = path.length >= MIN_CONTENT_LENGTH || CONTENT_PATTERNS.some((pattern) => pattern.test(path));
   const name = mayBeContent ? "A file" : path;
   const chunks: Buffer[] = [];
   let size = 0;
   try {
-    for await (const chunk of (path === "-" ? process.stdin : createReadStream(path)) as AsyncIterable<Buffer>) {
+    const stream: AsyncIterable<Buffer> = path === "-" ? process.stdin : createReadStream(path);
+    for await (const chunk of stream) {
       chunks.push(chunk);
       size += chunk.length;
       if (size > MAX_FILE_BYTES) break;

@@ -37,10 +37,9 @@ export async function createCsr(key: KeyObject, type: KeyType, subject: Subject)
   const algorithm = ALGORITHMS[type];
   const { subtle } = webcrypto;
   const spki = createPublicKey(key).export({ format: "der", type: "spki" });
+  const pkcs8 = key.export({ format: "der", type: "pkcs8" });
   const keys = {
-    privateKey: await subtle.importKey("pkcs8", key.export({ format: "der", type: "pkcs8" }), algorithm, false, [
-      "sign",
-    ]),
+    privateKey: await subtle.importKey("pkcs8", pkcs8, algorithm, false, ["sign"]),
     publicKey: await subtle.importKey("spki", spki, algorithm, true, ["verify"]),
   };
   // Typed values are taken as they are. In a plain string, commas, quotes and a leading "#" would be syntax.

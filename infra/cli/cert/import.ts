@@ -30,23 +30,30 @@ const KEY_SOURCES: Readonly<Record<string, string>> = {
   previous: "the same as that of the previous certificate",
 };
 
-type Source = readonly [name: string, version: StoredVersion | undefined];
+/** Where a private key comes from. `version` is the version of the secret that holds it. */
+interface KeySource {
+  readonly name: string;
+  readonly version?: StoredVersion | undefined;
+}
 
 /** Where the key of one of the given certificates is stored. */
 async function findKey(
   store: SecretStore,
   snapshot: Snapshot,
   { certificates }: Contents,
-): Promise<Source | undefined> {
+): Promise<KeySource | undefined> {
   const leaves = certificates.toSorted((a, b) => Number(a.ca) - Number(b.ca));
   for (const leaf of leaves) {
-    const source = Object.entries(snapshot).find(([, version]) => holdsKeyOf(version, leaf));
-    if (source) return source;
+    for (const [name, version] of Object.entries(snapshot)) {
+      if (holdsKeyOf(version, leaf)) return { name, version };
+    }
     const isSupported = ["ec", "rsa"].includes(leaf.publicKey.asymmetricKeyType ?? "");
-    const kept = isSupported && !leaf.ca ? await store.get(keyStage(leaf.publicKey)) : undefined;
-    if (kept?.isUndecryptable)
+    if (!isSupported || leaf.ca) continue;
+    const kept = await store.get(keyStage(leaf.publicKey));
+    if (kept?.isUndecryptable) {
       throw invalidIdentity("The key of this certificate is in a version that cannot be decrypted.", UNDECRYPTABLE_FIX);
-    if (kept) return ["kept", kept];
+    }
+    if (kept) return { name: "kept", version: kept };
   }
   return undefined;
 }
@@ -61,8 +68,9 @@ function keepsPreviousStage({ live, previous }: Snapshot, identity: Identity, { 
   if (!live || !leafOf(previous)) return false;
   if (working) return working === previous;
   const liveLeaf = leafOf(live);
+  if (!liveLeaf) return true;
   const lackedIssuers = (live.contents?.certificates.length ?? 0) <= identity.issuers.length;
-  return !liveLeaf || (liveLeaf.raw.equals(identity.leaf.raw) && lackedIssuers);
+  return liveLeaf.raw.equals(identity.leaf.raw) && lackedIssuers;
 }
 
 /**
@@ -87,10 +95,8 @@ async function stageAndPromote(
     // A secret's first version is live from the start.
     if (!isLive) await promote(store, live, versionId);
     const restore = () => store.move(STAGE.previous, live?.versionId, previous?.versionId);
-    return {
-      trial,
-      cleanUpWarnings: await cleanUp(keepsPreviousStage(snapshot, identity, trial) ? [restore, unstage] : [unstage]),
-    };
+    const steps = keepsPreviousStage(snapshot, identity, trial) ? [restore, unstage] : [unstage];
+    return { trial, cleanUpWarnings: await cleanUp(steps) };
   } catch (error) {
     await cleanUp([unstage]);
     throw error;
@@ -107,10 +113,12 @@ export async function certImport(
   const store = await SecretStore.of(deployment);
   const snapshot = await store.snapshot();
   const { live } = snapshot;
-  const [keySource, holder] = given.keys.length ? ["file"] : ((await findKey(store, snapshot, given)) ?? []);
+  const source: KeySource | undefined = given.keys.length ? { name: "file" } : await findKey(store, snapshot, given);
+  const keySource = source?.name;
+  const holder = source?.version;
   // With no match, any stored key makes the error say that the certificate is for another one.
-  const storedKeys =
-    (holder ?? Object.values(snapshot).find((one) => one?.contents?.keys.length))?.contents?.keys ?? [];
+  const versionWithKey = holder ?? Object.values(snapshot).find((version) => version?.contents?.keys.length);
+  const storedKeys = versionWithKey?.contents?.keys ?? [];
 
   const nowMs = Date.now();
   const contents = {
@@ -121,32 +129,38 @@ export async function certImport(
   };
   const identity = assembleIdentity(contents, nowMs);
   const warnings = checkChain(identity, given.certificates, nowMs);
-  if (live && !live.contents)
+  if (live && !live.contents) {
     warnings.push("The version that was live could not be read, so no serverCa was kept from it.");
+  }
 
   // Storing the same value again would move AWSPREVIOUS off the version that a rollback needs.
   const changed = JSON.stringify(toPem(identity)) !== live?.value;
-  if (changed) warnings.push(...(await pruneSpareKeys(store, [...Object.values(snapshot), holder])));
+  if (changed) {
+    const pruneWarnings = await pruneSpareKeys(store, [...Object.values(snapshot), holder]);
+    warnings.push(...pruneWarnings);
+  }
   const { trial, cleanUpWarnings } = changed
     ? await stageAndPromote(deployment, store, snapshot, identity, options.force)
     : { trial: await runTrial(deployment, live.versionId, []), cleanUpWarnings: [] };
 
-  const answered = (["pending", "replaced"] as const).flatMap((name) => {
+  const releaseSteps = (["pending", "replaced"] as const).flatMap((name) => {
     const version = snapshot[name];
-    return version && holdsKeyOf(version, identity.leaf) ? [() => store.release(STAGE[name], version.versionId)] : [];
+    if (!version || !holdsKeyOf(version, identity.leaf)) return [];
+    return [() => store.release(STAGE[name], version.versionId)];
   });
-  warnings.push(...cleanUpWarnings, ...(await cleanUp(answered)), ...store.warnings);
+  const releaseWarnings = await cleanUp(releaseSteps);
+  warnings.push(...cleanUpWarnings, ...releaseWarnings, ...store.warnings);
 
   const summary = summarise(identity.leaf, nowMs);
-  const said = describeTrial(trial);
+  const trialReport = describeTrial(trial);
   return {
-    json: { changed, ...summary, keySource, issuers: identity.issuers.length, ...said.json, warnings },
+    json: { changed, ...summary, keySource, issuers: identity.issuers.length, ...trialReport.json, warnings },
     lines: [
       `${changed ? "Imported" : "Already live"}: ${summary.subject}`,
       `Expires ${summary.expiresAt} (${summary.daysLeft} days). CA certificates sent with it: ${identity.issuers.length}.`,
       `Its private key is ${KEY_SOURCES[keySource ?? ""] ?? "an earlier one that the secret had kept"}.`,
-      said.line,
+      trialReport.line,
     ],
-    notes: [...warnings.map((warning) => `Warning: ${warning}`), ...said.notes],
+    notes: [...warnings.map((warning) => `Warning: ${warning}`), ...trialReport.notes],
   };
 }

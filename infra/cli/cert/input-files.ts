@@ -12,6 +12,9 @@ export interface FileOptions {
   readonly serverCa?: string;
 }
 
+/** Enough of a file's start to recognise its format. */
+const SIGNATURE_BYTES = 32;
+
 /** Blanks around a passphrase may be part of it, or left by `echo` on Windows. So both are tried, the exact one first. */
 async function givenPassphrases(file: string | undefined): Promise<string[]> {
   const lines =
@@ -49,12 +52,13 @@ async function readPart(path: string, part: Part, passphrases: readonly string[]
 
 async function readFile(path: string, passphrases: readonly string[]): Promise<Contents> {
   const parts = await unwrap({ bytes: await readUserFile(path) });
+  const mayAsk = process.stdin.isTTY && path !== "-";
   const read: Contents[] = [];
   for (const part of parts) {
     // A large attachment beside the certificate is some other document, and its first bytes say which kind.
     const isDocument = part.name && part.bytes.length > MAX_INPUT_BYTES && !part.bytes.includes("-----BEGIN");
-    const bytes = isDocument ? part.bytes.subarray(0, 32) : part.bytes;
-    read.push(await readPart(path, { ...part, bytes }, passphrases, process.stdin.isTTY && path !== "-"));
+    const bytes = isDocument ? part.bytes.subarray(0, SIGNATURE_BYTES) : part.bytes;
+    read.push(await readPart(path, { ...part, bytes }, passphrases, mayAsk));
   }
   const contents = join(read);
   if (contents.certificates.length || contents.keys.length || contents.serverCas.length) return contents;

@@ -17,7 +17,9 @@ const IGNORED_TYPE = /^image\/|pkcs7-signature|pgp-signature/;
 
 function isMail(text: string): boolean {
   const [head = ""] = text.trimStart().split(/\r?\n\r?\n|\r\r/, 1);
-  return /^(?:From |[\w-]+:)/.test(head) && /^(?:MIME-Version|Content-Type|Content-Transfer-Encoding):/im.test(head);
+  const startsWithHeader = /^(?:From |[\w-]+:)/.test(head);
+  const hasMimeHeader = /^(?:MIME-Version|Content-Type|Content-Transfer-Encoding):/im.test(head);
+  return startsWithHeader && hasMimeHeader;
 }
 
 /** A document's styles can exceed the reader's size limit, so its text is extracted first. */
@@ -26,18 +28,26 @@ function withoutMarkup(text: string): string {
   return stripHtml(text.slice(Math.max(text.search(/<body\b/i), 0)));
 }
 
+function isVisibleAscii(byte: number): boolean {
+  return byte > 0x20 && byte < 0x7f;
+}
+
+/** Attachments may be raw bytes, so a mail is parsed as it was saved, unless its encoding or line ends prevent that. */
+function mailSource(bytes: Buffer, text: string): Buffer | string {
+  const isUtf16Or32 = bytes.subarray(0, 4).includes(0);
+  if (isUtf16Or32 || !text.includes("\n")) return text.trimStart().replace(/\r\n?/g, "\n");
+  return bytes.subarray(bytes.findIndex(isVisibleAscii));
+}
+
 /** The body and attachments of a saved mail, the text of an HTML or RTF document, or else the file as it is. */
 export async function unwrap(file: Part, depth = 0): Promise<Part[]> {
   const text = decodeText(file.bytes);
   if (depth >= MAX_DEPTH || !isMail(text)) {
-    const plain = /^\s*(?:<|\{\\rtf)/.test(text) ? withoutMarkup(text) : text;
+    const startsWithMarkup = /^\s*(?:<|\{\\rtf)/.test(text);
+    const plain = startsWithMarkup ? withoutMarkup(text) : text;
     return [plain === text ? file : { ...file, bytes: Buffer.from(plain) }];
   }
-  // Attachments may be raw bytes, so a mail is parsed as it was saved, unless its encoding or line ends prevent that.
-  const isRewritten = file.bytes.subarray(0, 4).includes(0) || !text.includes("\n");
-  const start = file.bytes.findIndex((byte) => byte > 0x20 && byte < 0x7f);
-  const source = isRewritten ? text.trimStart().replace(/\r\n?/g, "\n") : file.bytes.subarray(start);
-  const mail = await PostalMime.parse(source, { forceRfc822Attachments: true });
+  const mail = await PostalMime.parse(mailSource(file.bytes, text), { forceRfc822Attachments: true });
   const body = mail.text?.includes("BEGIN") ? mail.text : withoutMarkup(mail.html ?? "");
   const attachments = mail.attachments
     .filter(({ mimeType }) => !IGNORED_TYPE.test(mimeType))

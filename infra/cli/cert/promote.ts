@@ -2,7 +2,7 @@ import { amend, asBrokerError } from "../../../lambda/core/errors.js";
 import { STAGE } from "../../../lambda/core/identity/stages.js";
 import type { SecretStore, StoredVersion } from "./secret-store.js";
 
-const LOOK = "Run `d1-token-broker cert status`, then this command again if it is still needed.";
+const CHECK_STATUS_FIX = "Run `d1-token-broker cert status`, then this command again if it is still needed.";
 
 /** Makes a version live, if the live one is still the one that was read. */
 export async function promote(store: SecretStore, live: StoredVersion | undefined, versionId: string): Promise<void> {
@@ -11,14 +11,17 @@ export async function promote(store: SecretStore, live: StoredVersion | undefine
   } catch (thrown) {
     const error = asBrokerError(thrown, "secret");
     // The move may have been made, and only its answer lost.
-    const now = await store.get(STAGE.live).catch(() => {
-      throw amend(error, { reason: `${error.reason} It is not known whether the certificate went live.`, fix: LOOK });
+    const current = await store.get(STAGE.live).catch(() => {
+      throw amend(error, {
+        reason: `${error.reason} It is not known whether the certificate went live.`,
+        fix: CHECK_STATUS_FIX,
+      });
     });
-    if (now?.versionId === versionId) return;
-    if (now?.versionId === live?.versionId) throw amend(error, { reason: `${error.reason} Nothing was changed.` });
+    if (current?.versionId === versionId) return;
+    if (current?.versionId === live?.versionId) throw amend(error, { reason: `${error.reason} Nothing was changed.` });
     throw amend(error, {
       reason: "Someone else changed the live certificate meanwhile, and theirs stands.",
-      fix: LOOK,
+      fix: CHECK_STATUS_FIX,
     });
   }
 }

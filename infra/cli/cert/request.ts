@@ -66,15 +66,17 @@ function chooseSubject(options: CertRequestOptions, earlier: Record<string, unkn
   }
   const read = (field: keyof Subject) => checkName(FLAGS[field], given[field]?.trim() ?? earlier[field]);
   const subject = { C: read("C"), ST: read("ST"), L: read("L"), O: read("O"), OU: read("OU"), CN: read("CN") };
-  if (!/^[A-Z]{2}$/.test(subject.C))
+  if (!/^[A-Z]{2}$/.test(subject.C)) {
     throw invalidRequest(`--country cannot be "${subject.C}".`, "Use two letters, such as FR.");
+  }
   return subject;
 }
 
 function pendingKey(pending: StoredVersion, wanted: KeyType | undefined): { key: KeyObject; type: KeyType } {
   const key = pending.contents?.keys[0];
   const type = key && keyTypeOf(key);
-  if (key && type && (wanted ?? type) === type) return { key, type };
+  const isWantedType = wanted === undefined || wanted === type;
+  if (key && type && isWantedType) return { key, type };
   throw invalidRequest(
     type
       ? `A ${type} key is pending, and Thales may be signing its CSR.`
@@ -89,8 +91,8 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   const snapshot = await store.snapshot();
   const { live, previous, replaced } = snapshot;
   // An interrupted import can leave AWSPENDING on a key that already has its certificate.
-  const answered = [live, previous].some((version) => holdsKeyOf(snapshot.pending, leafOf(version)));
-  const pending = answered ? undefined : snapshot.pending;
+  const hasCertificate = [live, previous].some((version) => holdsKeyOf(snapshot.pending, leafOf(version)));
+  const pending = hasCertificate ? undefined : snapshot.pending;
   if (pending?.isUndecryptable && !options.replacePending) {
     throw invalidRequest(
       "A key is pending, but Secrets Manager cannot decrypt it.",
@@ -104,7 +106,7 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
   const key = reused?.key ?? generateKey(type);
   const csr = await createCsr(key, type, subject);
 
-  const released = reused ? [] : await pruneSpareKeys(store, Object.values(snapshot));
+  const pruneWarnings = reused ? [] : await pruneSpareKeys(store, Object.values(snapshot));
   if (pending && !reused) {
     await retainKeys(store, pending);
     await retainKeys(store, replaced);
@@ -122,7 +124,7 @@ export async function certRequest(deployment: Deployment, options: CertRequestOp
     ...long.map(
       (field) => `${FLAGS[field]} is over ${MAX_NAME_LENGTH} characters, which X.509 forbids and Thales may refuse.`,
     ),
-    ...released,
+    ...pruneWarnings,
     ...store.warnings,
   ];
   const notes = [

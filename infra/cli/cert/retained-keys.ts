@@ -8,13 +8,17 @@ const PREFIX = "D1KEY-";
 /** Keys kept beside those in the standard stages. A secret has room for 20 stages. */
 const MAX_SPARE_KEYS = 8;
 
+/** How many hex digits of a SHA-256 digest name a stage. */
+const STAGE_DIGITS = 16;
+
 function stageFor(bytes: string | Uint8Array): string {
-  return PREFIX + createHash("sha256").update(bytes).digest("hex").slice(0, 16);
+  return PREFIX + createHash("sha256").update(bytes).digest("hex").slice(0, STAGE_DIGITS);
 }
 
 /** The stage of a private key, from either half. */
 export function keyStage(key: KeyObject): string {
-  const { x = "", y = "", n = "" } = (key.type === "private" ? createPublicKey(key) : key).export({ format: "jwk" });
+  const publicKey = key.type === "private" ? createPublicKey(key) : key;
+  const { x = "", y = "", n = "" } = publicKey.export({ format: "jwk" });
   return stageFor(`${x}.${y}.${n}`);
 }
 
@@ -35,9 +39,11 @@ export async function retainKeys(store: SecretStore, version: StoredVersion | un
     if (version?.stages.includes(stage)) continue;
     const holder = await store.get(stage);
     // Move the stage from the key-only version to the one that also has the certificate.
-    if (holder && (!leafOf(version) || !holder.versionId)) continue;
+    const mayMove = !holder || (leafOf(version) && holder.versionId);
+    if (!mayMove) continue;
     await store.move(stage, holder?.versionId, version?.versionId).catch(async (error: unknown) => {
-      if (!(await store.get(stage))) throw error;
+      const isRetainedAnyway = (await store.get(stage)) !== undefined;
+      if (!isRetainedAnyway) throw error;
     });
   }
 }

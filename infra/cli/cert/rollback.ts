@@ -27,8 +27,9 @@ export async function certRollback(deployment: Deployment, options: { readonly f
   const store = await SecretStore.of(deployment);
   const [live, previous] = await Promise.all([store.get(STAGE.live), store.get(STAGE.previous)]);
   if (!previous) throw invalidRequest("The secret has no previous version.", FIX);
-  if (previous.isUndecryptable)
+  if (previous.isUndecryptable) {
     throw invalidRequest("The previous version cannot be decrypted. Nothing was changed.", UNDECRYPTABLE_FIX);
+  }
 
   const { leaf } = await readUsable(previous);
   const trial = await runTrial(deployment, previous.versionId, [live], options.force);
@@ -36,10 +37,14 @@ export async function certRollback(deployment: Deployment, options: { readonly f
   await promote(store, live, previous.versionId);
 
   const summary = summarise(leaf, Date.now());
-  const said = describeTrial(trial);
+  const trialReport = describeTrial(trial);
   return {
-    json: { ...summary, ...said.json },
-    lines: [`Live again: ${summary.subject}`, `Expires ${summary.expiresAt} (${summary.daysLeft} days).`, said.line],
-    notes: said.notes,
+    json: { ...summary, ...trialReport.json },
+    lines: [
+      `Live again: ${summary.subject}`,
+      `Expires ${summary.expiresAt} (${summary.daysLeft} days).`,
+      trialReport.line,
+    ],
+    notes: trialReport.notes,
   };
 }

@@ -61,7 +61,8 @@ export class SecretStore {
     const reply = await this.#client.send(command).catch((error: unknown) => {
       // A new KMS key for the secret leaves all but three versions under the old one.
       if (errorName(error) === "DecryptionFailure" && stage !== STAGE.live) return "undecryptable" as const;
-      return errorName(error) === "ResourceNotFoundException" ? undefined : this.#fail("GetSecretValue", error);
+      if (errorName(error) === "ResourceNotFoundException") return undefined;
+      return this.#fail("GetSecretValue", error);
     });
     if (reply === "undecryptable") return this.#undecryptable(stage);
     if (!reply?.VersionId) return undefined;
@@ -105,7 +106,8 @@ export class SecretStore {
 
   /** Takes a stage off a version, if it is still there: Secrets Manager removes AWSPENDING by itself in some cases. */
   async release(stage: string, versionId: string): Promise<void> {
-    if ((await this.get(stage))?.versionId === versionId) await this.move(stage, versionId);
+    const holder = await this.get(stage);
+    if (holder?.versionId === versionId) await this.move(stage, versionId);
   }
 
   async #stagesByVersion(): Promise<Record<string, string[]>> {

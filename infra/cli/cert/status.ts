@@ -1,26 +1,28 @@
 import type { X509Certificate } from "node:crypto";
 import { asBrokerError } from "../../../lambda/core/errors.js";
 import { readIdentity, summarise } from "../../../lambda/core/identity/identity.js";
-import { secureContextOf } from "../../../lambda/core/identity/secure-context.js";
 import { printable } from "../../../lambda/core/untrusted-input.js";
 import type { Deployment } from "../deployment.js";
 import type { Report } from "../report.js";
+import { checkTlsAccepts } from "./check-chain.js";
 import { requestedSubject } from "./request.js";
 import { spareKeys } from "./retained-keys.js";
 import { leafOf, SecretStore, type StoredVersion } from "./secret-store.js";
 
 const ROLE_WIDTH = 10;
+const MAX_ISSUER_LENGTH = 300;
 
 /** The fields that distinguish a certificate from its renewal, and that Thales needs in order to revoke it. */
 function identifiersOf({ serialNumber, issuer, fingerprint256 }: X509Certificate) {
-  return { serialNumber, issuer: printable(issuer.replaceAll("\n", ", "), 300), fingerprint256 };
+  return { serialNumber, issuer: printable(issuer.replaceAll("\n", ", "), MAX_ISSUER_LENGTH), fingerprint256 };
 }
 
 function detailLines(
   { createdAtMs, versionId, isUndecryptable }: StoredVersion,
   leaf: X509Certificate | undefined,
 ): string[] {
-  const stored = `Version ${versionId || "unknown"}${isUndecryptable ? "" : `, stored ${new Date(createdAtMs).toISOString()}`}`;
+  const storedAt = isUndecryptable ? "" : `, stored ${new Date(createdAtMs).toISOString()}`;
+  const stored = `Version ${versionId || "unknown"}${storedAt}`;
   if (!leaf) return [stored];
   const { serialNumber, issuer, fingerprint256 } = identifiersOf(leaf);
   return [`Serial number ${serialNumber}, issued by ${issuer}`, `SHA-256 fingerprint ${fingerprint256}`, stored];
@@ -41,7 +43,7 @@ async function describe(role: string, version: StoredVersion) {
   }
   try {
     const identity = await readIdentity(version.value, Date.now());
-    secureContextOf(identity);
+    checkTlsAccepts(identity);
     const summary = summarise(identity.leaf, Date.now());
     const text = `${summary.subject}; ${summary.daysLeft} days left (until ${summary.expiresAt})`;
     return {

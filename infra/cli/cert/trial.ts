@@ -37,7 +37,8 @@ async function tryVersion(deployment: Deployment, secretVersionId: string): Prom
   for (let pauseMs = FIRST_PAUSE_MS; ; pauseMs = Math.min(2 * pauseMs, MAX_PAUSE_MS)) {
     const reply = await invokeBroker(deployment, { action: "try-certificate", secretVersionId }).catch(
       (error: unknown) => {
-        if (error instanceof D1BrokerError && error.code === "RATE_LIMITED" && Date.now() < endMs) return error;
+        const isRateLimited = error instanceof D1BrokerError && error.code === "RATE_LIMITED";
+        if (isRateLimited && Date.now() < endMs) return error;
         throw error;
       },
     );
@@ -47,13 +48,15 @@ async function tryVersion(deployment: Deployment, secretVersionId: string): Prom
     }
     if (isRecord(reply) && reply.accepted === true) return undefined;
     const rejection = isRecord(reply) ? readError(reply.error) : undefined;
-    if (!rejection)
+    if (!rejection) {
       throw new D1BrokerError({ code: "BROKER_FAILED", stage: "invoke", reason: "The broker gave no result." });
-    if (rejection.code !== "INVALID_REQUEST" && rejection.upstreamError !== "ResourceNotFoundException")
-      return rejection;
+    }
+    const isNotVisibleYet =
+      rejection.code === "INVALID_REQUEST" || rejection.upstreamError === "ResourceNotFoundException";
+    if (!isNotVisibleYet) return rejection;
     if (Date.now() >= endMs) return notVisibleError();
-    if (pauseMs === 2 * FIRST_PAUSE_MS)
-      process.stderr.write("Waiting for Secrets Manager to show the new version to the broker.\n");
+    const isSecondPause = pauseMs === 2 * FIRST_PAUSE_MS;
+    if (isSecondPause) process.stderr.write("Waiting for Secrets Manager to show the new version to the broker.\n");
     await sleep(systemClock, pauseMs);
   }
 }
@@ -80,7 +83,8 @@ export async function runTrial(
   } catch (error) {
     return { unproven: trialImpossibleError(error) };
   }
-  for (const version of unproven ? inService : []) {
+  if (!unproven) return { unproven };
+  for (const version of inService) {
     if (!version || !leafOf(version)) continue;
     const rejection = await tryVersion(deployment, version.versionId).catch((thrown: unknown) => {
       const error = asBrokerError(thrown, "invoke");

@@ -29,8 +29,10 @@ async function checkKey(account: Account, key: KeySetting): Promise<void> {
   const encryptionKey = { kid: key.kid, publicKey: publicKey.export({ format: "pem", type: "spki" }).toString() };
   const cipher = new D1CardCipher({ encryptionKey, decryptionKeys: [key], kms: account.kms(key.keyArn) });
   const sample = { check: randomUUID() };
-  if (isDeepStrictEqual(await cipher.decrypt(await cipher.encrypt(sample)), sample)) return;
-  throw new D1BrokerError({ code: "DECRYPTION_FAILED", stage: "decrypt", reason: "The sample came back changed." });
+  const decrypted = await cipher.decrypt(await cipher.encrypt(sample));
+  if (!isDeepStrictEqual(decrypted, sample)) {
+    throw new D1BrokerError({ code: "DECRYPTION_FAILED", stage: "decrypt", reason: "The sample came back changed." });
+  }
 }
 
 export function addCardKeyCommands(cardKey: Command): void {

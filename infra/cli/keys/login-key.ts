@@ -47,19 +47,14 @@ async function verify({ account, variables }: FoundKeys, key: KeySetting, token:
       "Check that the token is new, and that it was minted with this key and these settings.",
     );
   const rules = { algorithms: ["ES256"], issuer: variables[names.issuerId], audience: variables[names.audience] };
-  const { payload } = await jwtVerify(token, await fetchPublicKey(account, key.keyArn, KIND.usage), rules).catch(
-    (error: Error) => {
-      throw refuse(printable(error.message));
-    },
-  );
-  const agreed = variables[names.scope]?.split(" ");
-  if (
-    agreed &&
-    String(payload.scope)
-      .split(" ")
-      .some((one) => !agreed.includes(one))
-  )
-    throw refuse("its scope is not the configured one");
+  const publicKey = await fetchPublicKey(account, key.keyArn, KIND.usage);
+  const { payload } = await jwtVerify(token, publicKey, rules).catch((error: Error) => {
+    throw refuse(printable(error.message));
+  });
+  const agreedScopes = variables[names.scope]?.split(" ");
+  if (!agreedScopes) return;
+  const scopes = String(payload.scope).split(" ");
+  if (!scopes.every((scope) => agreedScopes.includes(scope))) throw refuse("its scope is not the configured one");
 }
 
 async function mintSample(

@@ -10,9 +10,20 @@ import type { Services } from "../../emulator/services.js";
 import { builtPath } from "../../emulator/shared/built-path.js";
 import type { Report } from "../report.js";
 
+const INVOKE_TIMEOUT_MS = 30_000;
+const CALLER_TIMEOUT_MS = 25_000;
+
+/** Old enough that the scheduled refresh renews the token. */
+const TOKEN_AGE_MS = 11 * 60_000;
+
+const TITLE_WIDTH = 62;
+const DURATION_WIDTH = 5;
+const CLAIM_WIDTH = 8;
+
 function expectThat(condition: boolean, expectation: string): asserts condition {
-  if (!condition)
+  if (!condition) {
     throw new D1BrokerError({ code: "INTERNAL", stage: "invoke", reason: `The demo expected ${expectation}.` });
+  }
 }
 
 /** Registers a card and decrypts its credentials, as a caller would. It returns only the last four digits. */
@@ -26,7 +37,8 @@ async function demoCardData(emulator: Emulator) {
     const body = JSON.stringify({ encryptedData: await cipher.encrypt(card) });
     const { status } = await d1.fetch(path, { method: "PUT", headers: { "content-type": "application/json" }, body });
     expectThat(status === 204, "D1 to register the card");
-    const { encryptedData } = (await (await d1.fetch(`${path}/credentials`)).json()) as { encryptedData: string };
+    const credentials = await d1.fetch(`${path}/credentials`);
+    const { encryptedData } = (await credentials.json()) as { encryptedData: string };
     const { pan } = await cipher.decrypt<typeof card>(encryptedData);
     expectThat(pan === card.pan, "the credentials to hold the registered card");
     return { status, maskedPan: pan.slice(-4).padStart(pan.length, "*"), ms: Math.round(performance.now() - startMs) };
@@ -40,12 +52,14 @@ export async function demo(services: Services): Promise<Report> {
   const emulator = controlsOf(services);
   const invoke = async (functionName: string, event: object) => {
     const startMs = performance.now();
-    const reply = await lambdaInvoker(emulator.clientOptions.lambda, functionName)(event, AbortSignal.timeout(30_000));
+    const invoker = lambdaInvoker(emulator.clientOptions.lambda, functionName);
+    const reply = await invoker(event, AbortSignal.timeout(INVOKE_TIMEOUT_MS));
     return { reply, ms: Math.round(performance.now() - startMs) };
   };
   const getToken = async () => {
     const { reply, ms } = await invoke(services.broker.configuration.name, {});
-    return { ms, token: fingerprint({ sha256: tokenSha256(readTokenReply(reply, services.now()).accessToken) }) };
+    const { accessToken } = readTokenReply(reply, services.now());
+    return { ms, token: fingerprint({ sha256: tokenSha256(accessToken) }) };
   };
 
   try {
@@ -61,11 +75,16 @@ export async function demo(services: Services): Promise<Report> {
       "the second call to get the cached token",
     );
 
-    emulator.advanceTime(11 * 60_000);
+    emulator.advanceTime(TOKEN_AGE_MS);
     const refresh = await invoke(services.broker.configuration.name, { action: "refresh" });
     expectThat(isRecord(refresh.reply) && refresh.reply.renewed === true, "the refresh to renew the token");
 
-    const caller = { name: "example", directory: builtPath("example"), handler: "index.handler", timeoutMs: 25_000 };
+    const caller = {
+      name: "example",
+      directory: builtPath("example"),
+      handler: "index.handler",
+      timeoutMs: CALLER_TIMEOUT_MS,
+    };
     services.lambda.createFunction({ ...caller, variables: services.callerVariables });
     const card = await invoke(caller.name, { issuerId: emulator.issuerId, cardId: "card-1" });
     expectThat(isRecord(card.reply) && card.reply.status === 200, "D1 to accept the card call");
@@ -73,7 +92,8 @@ export async function demo(services: Services): Promise<Report> {
     const cardData = await demoCardData(emulator);
 
     const { counts } = emulator;
-    const heading = (title: string, ms: number) => `${title.padEnd(62)}${String(ms).padStart(5)} ms`;
+    const heading = (title: string, ms: number) =>
+      `${title.padEnd(TITLE_WIDTH)}${String(ms).padStart(DURATION_WIDTH)} ms`;
     const stage = (title: string, ms: unknown) => heading(`     ${title}`, Number(ms));
     const lines = [
       "d1-token-broker demo. This ran on the emulator: no AWS account, no real D1.",
@@ -83,7 +103,7 @@ export async function demo(services: Services): Promise<Report> {
       stage("Secrets Manager gives the certificate, at the same time", secretMs),
       stage("D1 exchanges the assertion, over mTLS", exchangeMs),
       `     header  ${JSON.stringify(assertion.header)}`,
-      ...Object.entries(assertion.claims).map(([name, value]) => `     ${name.padEnd(8)}${value}`),
+      ...Object.entries(assertion.claims).map(([name, value]) => `     ${name.padEnd(CLAIM_WIDTH)}${value}`),
       `     token   ${cold.token} (its fingerprint; a token is never logged)`,
       heading("2. Cached call: the same token, with no signature", cached.ms),
       heading("3. Scheduled refresh, 11 minutes later: renewed", refresh.ms),

@@ -34,7 +34,8 @@ export async function deployKeys(list: string): Promise<Report> {
     );
   }
   const ids = list.split(",").map((id) => id.trim());
-  const kids = (await sendToEmulator("deploy-keys", ids.join(), "the list")).text.split("\n");
+  const reply = await sendToEmulator("deploy-keys", ids.join(), "the list");
+  const kids = reply.text.split("\n");
   const keys = ids.map((id, index) => ({ id, kid: kids[index] }));
   return {
     json: { keys },
@@ -53,10 +54,11 @@ export async function registerKey(path: string, options: RegisterKeyOptions): Pr
   const reply = await sendFile(registerTask(options.use), path);
   const kids = reply.text.split("\n");
   const keys = kids.map((kid, index) => ({ kid, use: KEY_USES.find((use) => use === reply.uses[index]) ?? "signing" }));
+  const isUseAssumed = !options.use && keys.some(({ use }) => use === "signing");
   return {
     json: { kids, keys },
     lines: keys.map(({ kid, use }) => `The emulated D1 now knows the kid ${kid}, and ${EFFECTS[use]} that key.`),
-    notes: !options.use && keys.some(({ use }) => use === "signing") ? [USE_ASSUMED] : [],
+    notes: isUseAssumed ? [USE_ASSUMED] : [],
   };
 }
 
