@@ -70,8 +70,9 @@ export function controlsOf(services: Services): Emulator {
     },
     revokeTokens: () => d1.authorization.tokens.clear(),
     recycleBroker: () => broker.recycle(),
-    registerKey: (kid, publicKeyPem, use) =>
-      void services.keyRegistry.register([{ kid, publicKey: createPublicKey(publicKeyPem), use }]),
+    registerKey(kid, publicKeyPem, use) {
+      services.keyRegistry.register([{ kid, publicKey: createPublicKey(publicKeyPem), use }]);
+    },
     signCsr: (csrPem) => services.onboarding.signCsr(csrPem),
     async verifyLoginToken(token) {
       if (!services.login) throw new TypeError("Start the emulator with loginTokens: true.");

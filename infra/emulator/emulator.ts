@@ -9,11 +9,20 @@ import type { Fault, FaultTarget } from "./shared/faults.js";
 
 /** Options of `startEmulator`. */
 export interface EmulatorOptions {
-  /** @default "DemoBank01" */
+  /**
+   * The issuer that the emulated D1 knows, and that the broker gets tokens for.
+   * @default "DemoBank01"
+   */
   readonly issuerId?: string | undefined;
-  /** @default "sandbox" */
+  /**
+   * The D1 environment to emulate. It determines the audience that an assertion must have.
+   * @default "sandbox"
+   */
   readonly environment?: D1Environment | undefined;
-  /** @default 900 */
+  /**
+   * How long an access token from the emulated D1 lasts.
+   * @default 900
+   */
   readonly tokenLifeSeconds?: number | undefined;
   /**
    * Makes the token endpoint refuse forms, as D1's eCom product does.
@@ -45,7 +54,10 @@ export interface EmulatorOptions {
    * @default false
    */
   readonly proxy?: boolean | undefined;
-  /** @default a free port */
+  /**
+   * The port on 127.0.0.1 that the proxy listens on. It needs `proxy`.
+   * @default a free port
+   */
   readonly proxyPort?: number | undefined;
   /**
    * The token that callers send to the proxy, of 32 to 512 characters.

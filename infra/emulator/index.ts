@@ -14,7 +14,27 @@ export type {
 } from "./emulator.js";
 export type { Fault, FaultTarget } from "./shared/faults.js";
 
-/** Starts KMS, Secrets Manager, Lambda with the built broker, and D1 on loopback. Call `close()` when done. */
+/**
+ * Starts KMS, Secrets Manager, Lambda with the built broker, and D1 on loopback. Call `close()` when done.
+ *
+ * @example
+ * ```ts
+ * import { D1Client, d1Path } from "d1-token-broker/client";
+ * import { startEmulator } from "d1-token-broker/emulator";
+ *
+ * export async function getEmulatedCard(cardId: string): Promise<unknown> {
+ *   const emulator = await startEmulator();
+ *   const d1 = new D1Client(emulator.clientOptions);
+ *   try {
+ *     const response = await d1.fetch(d1Path`/banking/v1/issuers/${emulator.issuerId}/cards/${cardId}`);
+ *     return await response.json();
+ *   } finally {
+ *     d1.close();
+ *     await emulator.close();
+ *   }
+ * }
+ * ```
+ */
 export async function startEmulator(options: EmulatorOptions = {}): Promise<Emulator> {
   checkTestEnvironment(options);
   try {

@@ -3,6 +3,8 @@ import type { Kms, KmsKey } from "./aws/kms.js";
 import type { LambdaFunction } from "./aws/lambda.js";
 import { D1Cards } from "./d1/cards.js";
 
+const MAX_SIGNING_KEYS = 5;
+
 export function createCardKeys(kms: Kms) {
   const key = kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT");
   const cards = new D1Cards({ kid: key.keyId, publicKey: key.publicKey });
@@ -44,7 +46,9 @@ export function createLoginKey(kms: Kms, issuerId: string) {
 export function keyDeployer(kms: Kms, broker: LambdaFunction, initial: KmsKey) {
   let keys = new Map([["Initial", initial]]);
   return async (ids: readonly string[]): Promise<string[]> => {
-    if (ids.length > 5 || new Set(ids).size < ids.length || !ids.every((id) => /^[A-Za-z0-9]{1,64}$/.test(id))) {
+    const hasDuplicate = new Set(ids).size < ids.length;
+    const areWellFormed = ids.every((id) => /^[A-Za-z0-9]{1,64}$/.test(id));
+    if (ids.length > MAX_SIGNING_KEYS || hasDuplicate || !areWellFormed) {
       throw new Error("It takes one to five different ids, of letters and digits.");
     }
     keys = new Map(ids.map((id) => [id, keys.get(id) ?? kms.createKey()]));

@@ -17,9 +17,11 @@ type Variables = Readonly<Record<string, string>>;
 const FOLLOW_PARENT = "data:text/javascript,process.stdin.on('end',()=>process.exit()).resume()";
 
 const FUNCTION_NAME = "d1-proxy-function";
+const PROXY_TOKEN_BYTES = 32;
 
 function isServed(route: RouteName, { cardData, loginTokens }: EmulatorOptions): boolean {
-  return route === "d1" || Boolean(route === "login-token" ? loginTokens : cardData);
+  if (route === "d1") return true;
+  return Boolean(route === "login-token" ? loginTokens : cardData);
 }
 
 /** Every route that the emulator serves with these options. */
@@ -79,10 +81,11 @@ function keyChecks(lines: Interface, { cardData, loginTokens }: EmulatorOptions)
 
 /** Runs the sidecar with exactly these variables, and returns what its callers need. */
 export async function startProxy(variables: Variables, options: EmulatorOptions, log: (line: string) => void) {
-  const { proxyPort = 0, proxyToken: D1_PROXY_TOKEN = randomBytes(32).toString("hex"), allow } = options;
+  const { proxyPort = 0, allow } = options;
+  const { proxyToken = randomBytes(PROXY_TOKEN_BYTES).toString("hex") } = options;
   const env = {
     ...variables,
-    D1_PROXY_TOKEN,
+    D1_PROXY_TOKEN: proxyToken,
     D1_PROXY_PORT: String(proxyPort),
     ...(allow && { D1_PROXY_ALLOW: JSON.stringify(allow) }),
   };
@@ -105,7 +108,7 @@ export async function startProxy(variables: Variables, options: EmulatorOptions,
   }
   await Promise.race([keysChecked, exited]);
   return {
-    variables: { D1_PROXY_URL: (JSON.parse(first) as { url: string }).url, D1_PROXY_TOKEN },
+    variables: { D1_PROXY_URL: (JSON.parse(first) as { url: string }).url, D1_PROXY_TOKEN: proxyToken },
     async close(): Promise<void> {
       child.kill("SIGKILL");
       await exited;

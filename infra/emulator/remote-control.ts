@@ -1,6 +1,6 @@
 // Lets a test suite in another language inject faults and read the counts, over HTTP.
 import { validateHeaderName, validateHeaderValue } from "node:http";
-import { isRecord, parseJson, printable, quoted, tryParse } from "../../lambda/core/untrusted-input.js";
+import { isRecord, parseJson, printable, quoted } from "../../lambda/core/untrusted-input.js";
 import type { EmulatorCounts } from "./emulator.js";
 import type { Fault, Faults, FaultTarget } from "./shared/faults.js";
 import { json, type Outgoing, type Responder } from "./shared/loopback.js";
@@ -19,7 +19,13 @@ const wholeNumber = (min: number, max: number): Rule => [
 
 function isHeader([name, value]: [string, unknown]): boolean {
   if (typeof value !== "string") return false;
-  return tryParse(() => [validateHeaderName(name), validateHeaderValue(name, value)]) !== undefined;
+  try {
+    validateHeaderName(name);
+    validateHeaderValue(name, value);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 const FLAG: Rule = ["true or false", (value) => typeof value === "boolean"];
@@ -48,7 +54,8 @@ function parseFault(text: string): [FaultTarget, Fault] {
     if (!accepts(value)) throw new TypeError(`${name} must be ${expected}.`);
   }
   const fault: Fault = Object.fromEntries(entries);
-  if (!(fault.delayMs || fault.hang || fault.reset || fault.status || fault.errorName)) {
+  const hasEffect = fault.delayMs || fault.hang || fault.reset || fault.status || fault.errorName;
+  if (!hasEffect) {
     throw new TypeError("The fault would do nothing. Give it delayMs, hang, reset, status or errorName.");
   }
   return [printable(String(given.target)) as FaultTarget, fault];

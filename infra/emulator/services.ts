@@ -25,6 +25,29 @@ export interface ServiceOptions extends EmulatorOptions {
 export type Services = Awaited<ReturnType<typeof startServices>>;
 
 const KEPT_LOG_LINES = 10_000;
+const BROKER_TIMEOUT_MS = 10_000;
+
+/** Keeps the latest lines that functions and the proxy write. */
+function createLog() {
+  const logs: string[] = [];
+  function log(line: string): void {
+    logs.push(line);
+    if (logs.length > KEPT_LOG_LINES) logs.shift();
+  }
+  return { logs, log };
+}
+
+/** What points an AWS SDK at the emulator, with dummy credentials. */
+function awsVariablesFor(endpoint: string) {
+  return {
+    AWS_ENDPOINT_URL: endpoint,
+    AWS_REGION: REGION,
+    AWS_DEFAULT_REGION: REGION,
+    AWS_ACCESS_KEY_ID: "emulator",
+    AWS_SECRET_ACCESS_KEY: "emulator",
+    AWS_EC2_METADATA_DISABLED: "true",
+  };
+}
 
 /** Starts every service, with a broker deployed in it. */
 export async function startServices(options: ServiceOptions = {}) {
@@ -32,11 +55,10 @@ export async function startServices(options: ServiceOptions = {}) {
   const { jsonOnly = false, onboarded = true, awsOverTls = false } = options;
   const port = checkWholeNumber("port", options.port ?? 0, 0, MAX_PORT);
   checkProxyOptions(options);
-  const directory = builtPath("broker");
+  const brokerDirectory = builtPath("broker");
   const time = { offsetMs: 0 };
   const now = () => Date.now() + time.offsetMs;
-  const logs: string[] = [];
-  const log = (line: string) => logs.push(line) > KEPT_LOG_LINES && logs.shift();
+  const { logs, log } = createLog();
 
   const faults = new Faults();
   const kms = new Kms();
@@ -79,64 +101,66 @@ export async function startServices(options: ServiceOptions = {}) {
   );
   const servers = await startServers({ aws, d1: d1.respond, now }, awsOverTls, port);
 
-  const awsVariables = {
-    AWS_ENDPOINT_URL: servers.awsEndpoint,
-    AWS_REGION: REGION,
-    AWS_DEFAULT_REGION: REGION,
-    AWS_ACCESS_KEY_ID: "emulator",
-    AWS_SECRET_ACCESS_KEY: "emulator",
-    AWS_EC2_METADATA_DISABLED: "true",
-  };
+  const awsVariables = awsVariablesFor(servers.awsEndpoint);
   // The real D1 has a public CA. Where the secret cannot name the emulator's, functions are told of it this way.
-  const trust = onboarded && !awsOverTls ? undefined : { NODE_EXTRA_CA_CERTS: servers.serverCaFile };
-  // Lambda runs Node.js 24, so the SDK's notice about this machine's older one would not be in a real log.
-  const quiet = { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: "true" };
-  const platformVariables: Record<string, string> = { ...awsVariables, ...trust, ...quiet };
+  const isServerCaInSecret = onboarded && !awsOverTls;
+  const caVariables = isServerCaInSecret ? undefined : { NODE_EXTRA_CA_CERTS: servers.serverCaFile };
+  const platformVariables: Record<string, string> = {
+    ...awsVariables,
+    ...caVariables,
+    // Lambda runs Node.js 24, so the SDK's notice about this machine's older one would not be in a real log.
+    AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: "true",
+  };
 
   const signingKey = kms.createKey();
   const secret = secretsManager.createSecret("d1-mtls");
   if (onboarded) {
     const { key, certificate } = await servers.clientCa.issueClient(issuerId);
-    const serverCa = trust ? undefined : servers.serverCa.certificate;
+    const serverCa = isServerCaInSecret ? servers.serverCa.certificate : undefined;
     secret.put(JSON.stringify({ cert: certificate + servers.clientCa.certificate, key, serverCa }));
     d1.authorization.publicKeys.set(signingKey.keyId, signingKey.publicKey);
   }
 
-  const shared = { D1_ENVIRONMENT: environment, D1_MTLS_SECRET_ID: secret.arn, D1_BASE_URL: servers.d1Origin };
-  const variables = {
-    ...shared,
+  const tokenTable = options.sharedCache ? dynamoDb.createTable("d1-tokens") : undefined;
+  const commonVariables = { D1_ENVIRONMENT: environment, D1_MTLS_SECRET_ID: secret.arn, D1_BASE_URL: servers.d1Origin };
+  const brokerVariables = {
+    ...commonVariables,
     D1_ISSUER_ID: issuerId,
     D1_SIGNING_KEYS: JSON.stringify([{ kid: signingKey.keyId, keyArn: signingKey.keyArn }]),
-    ...(options.sharedCache && { D1_TOKEN_TABLE: dynamoDb.createTable("d1-tokens") }),
+    ...(tokenTable && { D1_TOKEN_TABLE: tokenTable }),
     ...options.brokerVariables,
     // Without it the broker would call the real D1.
     D1_BASE_URL: options.brokerVariables?.D1_BASE_URL || servers.d1Origin,
   };
   const broker = lambda.createFunction({
     name: "d1-token-broker",
-    directory,
+    directory: brokerDirectory,
     handler: "index.handler",
-    timeoutMs: 10_000,
-    variables,
+    timeoutMs: BROKER_TIMEOUT_MS,
+    variables: brokerVariables,
   });
   const deployKeys = keyDeployer(kms, broker, signingKey);
   const callerVariables = {
-    ...shared,
-    ...trust,
+    ...commonVariables,
+    ...caVariables,
     D1_BROKER_FUNCTION: broker.configuration.name,
     ...cardKeys?.variables,
     ...login?.variables,
   };
 
   const proxyFunctionVariables = options.proxyFunction ? deployProxyFunction(lambda, callerVariables, options) : {};
-  const proxy = options.proxy
-    ? await startProxy({ ...platformVariables, ...callerVariables }, options, log).catch(async (error: unknown) => {
-        await servers.close();
-        throw error;
-      })
-    : undefined;
+  let proxy: Awaited<ReturnType<typeof startProxy>> | undefined;
+  if (options.proxy) {
+    try {
+      proxy = await startProxy({ ...platformVariables, ...callerVariables }, options, log);
+    } catch (error) {
+      await servers.close();
+      throw error;
+    }
+  }
 
-  const deployed = {
+  return {
+    // What is deployed.
     proxy,
     proxyFunctionVariables,
     issuerId,
@@ -150,9 +174,7 @@ export async function startServices(options: ServiceOptions = {}) {
     awsVariables,
     platformVariables,
     callerVariables,
-  };
-  return {
-    ...deployed,
+    // The services that it runs on.
     kms,
     secretsManager,
     lambda,

@@ -14,15 +14,22 @@ function idOf(item: Item): string {
 }
 
 /** Knows `attribute_not_exists(name)` and `name = :value`. */
-function holds(input: AwsInput, item: Item | undefined): boolean {
+function parseCondition(condition: string): { name: string; placeholder?: string | undefined } {
+  const [, absentName] = /^attribute_not_exists\((#?\w+)\)$/.exec(condition) ?? [];
+  if (absentName) return { name: absentName };
+  const [, name, placeholder] = /^(#?\w+) = (:\w+)$/.exec(condition) ?? [];
+  if (name) return { name, placeholder };
+  throw unknownOperation(`the condition ${condition}`);
+}
+
+function meetsCondition(input: AwsInput, item: Item | undefined): boolean {
   const condition = optionalText(input, "ConditionExpression");
   if (condition === undefined) return true;
-  const [matched, absent, name = absent ?? "", placeholder] =
-    /^(?:attribute_not_exists\((#?\w+)\)|(#?\w+) = (:\w+))$/.exec(condition) ?? [];
-  if (!matched) throw unknownOperation(`the condition ${condition}`);
+  const { name, placeholder } = parseCondition(condition);
   const attribute = name.startsWith("#") ? mapOf(input, "ExpressionAttributeNames")[name] : name;
   const values = mapOf(input, "ExpressionAttributeValues");
-  if (typeof attribute !== "string" || Object.keys(values).join() !== (placeholder ?? "")) {
+  const hasExactValues = Object.keys(values).join() === (placeholder ?? "");
+  if (typeof attribute !== "string" || !hasExactValues) {
     throw new ServiceError("ValidationException", "The expression's names and values are not those that it uses.");
   }
   const value = item?.[attribute];
@@ -45,7 +52,7 @@ export class DynamoDb {
     if (operation === "GetItem") return { Item: items.get(idOf(mapOf(input, "Key"))) };
 
     const item = mapOf(input, "Item");
-    if (!holds(input, items.get(idOf(item)))) {
+    if (!meetsCondition(input, items.get(idOf(item)))) {
       throw new ServiceError("ConditionalCheckFailedException", "The conditional request failed");
     }
     items.set(idOf(item), item);

@@ -38,17 +38,19 @@ export function awsResponder(services: AwsServices, faults: Faults): Responder {
       if (!authorization?.startsWith("AWS4-HMAC-SHA256 ")) {
         throw new ServiceError("MissingAuthenticationTokenException", "The request is not signed.", 403);
       }
-      if (target === undefined)
-        return (await faults.apply("lambda", request.body)) ?? (await services.lambda.respond(request));
+      if (target === undefined) {
+        const fault = await faults.apply("lambda", request.body);
+        return fault ?? (await services.lambda.respond(request));
+      }
 
       const [prefix = "", operation = ""] = String(target).split(".");
       const service = JSON_SERVICES.get(prefix);
       if (!service) throw unknownOperation(String(target));
       const headers = { "content-type": `application/x-amz-json-${service === "dynamoDb" ? "1.0" : "1.1"}` };
-      return (
-        (await faults.apply(service, request.body)) ??
-        json(200, services[service].call(operation, parseInput(request)), headers)
-      );
+      const fault = await faults.apply(service, request.body);
+      if (fault) return fault;
+      const output = services[service].call(operation, parseInput(request));
+      return json(200, output, headers);
     } catch (error) {
       if (error instanceof ServiceError) return awsError(error.name, error.message, error.status);
       throw error;

@@ -39,14 +39,16 @@ export class ExecutionEnvironment {
     });
     this.#child = child;
     child.stderr?.on("data", (chunk: Buffer) => logLines(chunk.toString()));
-    this.exited = new Promise<void>((resolve) => child.on("exit", () => resolve()).on("error", () => resolve())).then(
-      () => {
-        this.alive = false;
-        this.#fail("Runtime.ExitError", "Runtime exited without providing a reason");
-      },
-    );
+    const ended = new Promise<void>((resolve) => {
+      child.on("exit", () => resolve());
+      child.on("error", () => resolve());
+    });
+    this.exited = ended.then(() => {
+      this.alive = false;
+      this.#fail("Runtime.ExitError", "Runtime exited without providing a reason");
+    });
     this.ready = new Promise((resolve) => {
-      void this.exited.then(resolve);
+      this.exited.then(resolve);
       child.on("message", (message: RuntimeMessage) => {
         if (message.type === "ready") resolve();
         else if (message.type === "log") logLines(message.text);
@@ -64,7 +66,7 @@ export class ExecutionEnvironment {
     await this.ready;
     const timer = setTimeout(() => {
       this.#fail("Sandbox.Timedout", `Task timed out after ${(timeoutMs / 1000).toFixed(2)} seconds`);
-      void this.kill();
+      this.kill();
     }, timeoutMs);
     const message: InvokeMessage = { requestId: randomUUID(), payload, timeoutMs, clockOffsetMs: clockOffsetMs() };
     if (this.alive) this.#child.send(message);

@@ -19,15 +19,23 @@ export interface KmsKey {
   state: "Enabled" | "Disabled" | "PendingDeletion";
 }
 
+/** SEC 1 section 2.3.3: the first byte of an uncompressed point. */
+const UNCOMPRESSED_POINT = 0x04;
+
+const DIGEST_BYTES = 32;
+const MAX_RAW_MESSAGE_BYTES = 4096;
+
+function isValidMessage(type: string, message: Buffer): boolean {
+  if (type === "DIGEST") return message.length === DIGEST_BYTES;
+  return type === "RAW" && message.length <= MAX_RAW_MESSAGE_BYTES;
+}
+
 function readPoint(spki: Buffer, own: KmsKey): Buffer {
   try {
-    const {
-      crv,
-      x = "",
-      y = "",
-    } = createPublicKey({ key: spki, format: "der", type: "spki" }).export({ format: "jwk" });
+    const publicKey = createPublicKey({ key: spki, format: "der", type: "spki" });
+    const { crv, x = "", y = "" } = publicKey.export({ format: "jwk" });
     if (crv !== CURVES[own.keySpec].namedCurve) throw new TypeError("Another curve");
-    return Buffer.concat([Buffer.of(4), Buffer.from(x, "base64url"), Buffer.from(y, "base64url")]);
+    return Buffer.concat([Buffer.of(UNCOMPRESSED_POINT), Buffer.from(x, "base64url"), Buffer.from(y, "base64url")]);
   } catch {
     throw new ServiceError("ValidationException", "PublicKey must be a DER SubjectPublicKeyInfo on the key's curve.");
   }
@@ -81,8 +89,9 @@ export class Kms {
     const key = this.#keys.find(({ keyId, keyArn }) => id === keyId || id === keyArn);
     if (!key) throw new ServiceError("NotFoundException", `Key '${id}' does not exist`);
     if (key.state === "Disabled") throw new ServiceError("DisabledException", `${key.keyArn} is disabled.`);
-    if (key.state !== "Enabled")
+    if (key.state !== "Enabled") {
       throw new ServiceError("KMSInvalidStateException", `${key.keyArn} is pending deletion.`);
+    }
     return key;
   }
 
@@ -114,7 +123,7 @@ export class Kms {
     }
     const message = Buffer.from(requiredText(input, "Message"), "base64");
     const type = optionalText(input, "MessageType") ?? "RAW";
-    if (type === "DIGEST" ? message.length !== 32 : type !== "RAW" || message.length > 4096) {
+    if (!isValidMessage(type, message)) {
       throw new ServiceError("ValidationException", `A message of type ${type} cannot have ${message.length} bytes.`);
     }
     stopIfDryRun(input);

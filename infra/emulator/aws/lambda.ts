@@ -43,8 +43,9 @@ export class LambdaFunction {
 
   startEnvironment(): ExecutionEnvironment {
     this.#environments = this.#environments.filter(({ alive }) => alive);
-    if (this.#environments.length >= MAX_ENVIRONMENTS)
+    if (this.#environments.length >= MAX_ENVIRONMENTS) {
       throw new ServiceError("TooManyRequestsException", "Rate Exceeded.", 429);
+    }
     const { name, directory, handler } = this.configuration;
     const variables = {
       ...this.configuration.variables,
@@ -59,7 +60,8 @@ export class LambdaFunction {
 
   /** Ends every environment, so that the next invocation is a cold start. */
   async recycle(): Promise<void> {
-    await Promise.all(this.#environments.splice(0).map((environment) => environment.kill()));
+    const environments = this.#environments.splice(0);
+    await Promise.all(environments.map((environment) => environment.kill()));
   }
 }
 
@@ -81,7 +83,8 @@ export class Lambda {
   async respond({ message, url, body }: Incoming): Promise<Outgoing> {
     const [, id = "", resource] =
       /^\/2015-03-31\/functions\/([^/]+)\/(invocations|configuration)$/.exec(url.pathname) ?? [];
-    if (!resource || message.method !== (resource === "invocations" ? "POST" : "GET")) {
+    const expectedMethod = resource === "invocations" ? "POST" : "GET";
+    if (!resource || message.method !== expectedMethod) {
       throw unknownOperation(`${message.method} ${url.pathname}`);
     }
     // There are no versions here, so the construct's alias is the function itself.

@@ -53,7 +53,8 @@ process.on("message", async (message: InvokeMessage) => {
     getRemainingTimeInMillis: () => deadlineMs - Date.now(),
   };
   try {
-    const result = await (await loading)(JSON.parse(message.payload), context);
+    const handler = await loading;
+    const result = await handler(JSON.parse(message.payload), context);
     send({ type: "result", payload: JSON.stringify(result ?? null), failed: false });
   } catch (error) {
     sendError(error);

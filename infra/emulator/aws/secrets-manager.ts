@@ -34,7 +34,8 @@ export class Secret {
     const all = this.versions.size ? stages : [...stages, CURRENT];
     this.#checkRoom(all);
     const displaced = all.includes(CURRENT) ? this.stages.get(CURRENT) : undefined;
-    if (this.dropsPending && displaced && this.stages.get(PENDING) === displaced) this.stages.delete(PENDING);
+    const isPendingDisplaced = displaced && this.stages.get(PENDING) === displaced;
+    if (this.dropsPending && isPendingDisplaced) this.stages.delete(PENDING);
     for (const stage of all) this.attach(stage, versionId);
     this.createdAtMs.set(versionId, Date.now());
     this.versions.set(versionId, value);
@@ -72,7 +73,8 @@ function getValue(secret: Secret, input: AwsInput): object {
 function putValue(secret: Secret, input: AwsInput): object {
   const text = optionalText(input, "SecretString");
   const binary = optionalText(input, "SecretBinary");
-  if ((text === undefined) === (binary === undefined)) {
+  const hasExactlyOne = (text === undefined) !== (binary === undefined);
+  if (!hasExactlyOne) {
     throw new ServiceError("InvalidParameterException", "Give either SecretString or SecretBinary.");
   }
   const stages = Array.isArray(input.VersionStages) ? input.VersionStages.map(String) : undefined;
@@ -89,11 +91,13 @@ function updateStage(secret: Secret, input: AwsInput): object {
   const from = optionalText(input, "RemoveFromVersionId");
   const to = optionalText(input, "MoveToVersionId");
   const holder = secret.stages.get(stage);
-  if (from !== holder && (from !== undefined || to !== holder)) {
+  const staysInPlace = from === undefined && to === holder;
+  if (from !== holder && !staysInPlace) {
     throw new ServiceError("InvalidParameterException", `RemoveFromVersionId must be the version that has ${stage}.`);
   }
-  if (to !== undefined && !secret.versions.has(to))
+  if (to !== undefined && !secret.versions.has(to)) {
     throw new ServiceError("ResourceNotFoundException", "No such version.");
+  }
   if (to !== undefined) secret.attach(stage, to);
   else if (stage === CURRENT) throw new ServiceError("InvalidParameterException", `${CURRENT} can only be moved.`);
   else secret.stages.delete(stage);

@@ -4,6 +4,7 @@ import { JWT_BEARER_GRANT } from "../../../lambda/core/environments.js";
 import { type Incoming, json, type Outgoing } from "../shared/loopback.js";
 
 const MAX_EXP_AHEAD_SECONDS = 900;
+const TOKEN_BYTES = 48;
 
 export interface D1Tenant {
   readonly issuerId: string;
@@ -47,7 +48,7 @@ export class D1Authorization {
     } catch (error) {
       return json(400, { error: "invalid_grant", error_description: error instanceof Error ? error.message : "" });
     }
-    const token = randomBytes(48).toString("base64url");
+    const token = randomBytes(TOKEN_BYTES).toString("base64url");
     this.tokens.set(token, now() + tokenLifeSeconds * 1000);
     return json(200, { access_token: token, token_type: "Bearer", expires_in: tokenLifeSeconds, scope: "d1" });
   }

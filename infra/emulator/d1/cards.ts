@@ -3,6 +3,7 @@ import { CompactEncrypt, compactDecrypt } from "jose";
 import { json, type Outgoing } from "../shared/loopback.js";
 
 const MAX_JWE_LENGTH = 8192;
+const EXPIRY_MMYY = /^(?:0[1-9]|1[0-2])\d\d$/;
 const PROFILE = { alg: "ECDH-ES", enc: "A256GCM" };
 
 /** A well-known test number, for a card that nobody registered. */
@@ -25,9 +26,9 @@ export class D1Cards {
     const refuse = (error: string) => json(400, { errorCode: "FIELD_INVALID_FORMAT", error });
     const card = await this.#decrypt(body).catch(() => undefined);
     if (!card) return refuse("encryptedData is not a JWE to D1's key");
-    if (!/^\d{10,19}$/.test(String(card.pan)) || !/^(?:0[1-9]|1[0-2])\d\d$/.test(String(card.exp))) {
-      return refuse("pan or exp is not valid");
-    }
+    const isValidPan = /^\d{10,19}$/.test(String(card.pan));
+    const isValidCard = isValidPan && EXPIRY_MMYY.test(String(card.exp));
+    if (!isValidCard) return refuse("pan or exp is not valid");
     this.#cards.set(cardId, card);
     return { status: 204 };
   }

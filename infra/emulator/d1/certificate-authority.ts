@@ -4,12 +4,19 @@ import * as x509 from "@peculiar/x509";
 
 const P256 = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" } as const;
 const DAY_MS = 86_400_000;
+const CA_VALIDITY = { fromDays: -30, untilDays: 3650 };
 
 /** A certificate's dates, in days from now. */
 export interface Validity {
-  /** @default -1 */
+  /**
+   * The first day on which it is valid.
+   * @default -1
+   */
   readonly fromDays?: number;
-  /** @default 365 */
+  /**
+   * The day on which it expires.
+   * @default 365
+   */
   readonly untilDays?: number;
 }
 
@@ -64,7 +71,7 @@ export class CertificateAuthority {
       publicKey: keys.publicKey,
       signingKey: (parent ? parent.#keys : keys).privateKey,
       signingAlgorithm: P256,
-      ...dates({ fromDays: -30, untilDays: 3650, ...validity }),
+      ...dates({ ...CA_VALIDITY, ...validity }),
       extensions: [
         new x509.BasicConstraintsExtension(true, undefined, true),
         new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign, true),
@@ -91,8 +98,9 @@ export class CertificateAuthority {
     const csr = new x509.Pkcs10CertificateRequest(csrPem);
     if (!(await csr.verify())) throw new Error("The CSR's signature does not verify.");
     const key: { name: string; namedCurve?: string; modulusLength?: number } = csr.publicKey.algorithm;
-    if (key.namedCurve !== "P-256" && key.modulusLength !== 4096)
+    if (key.namedCurve !== "P-256" && key.modulusLength !== 4096) {
       throw new Error("The CSR's key must be P-256 or RSA 4096.");
+    }
     if (csr.signatureAlgorithm.hash.name !== "SHA-256") throw new Error("The CSR must be signed with SHA-256.");
     const missing = ["C", "ST", "L", "O", "OU", "CN"].filter((field) => !csr.subjectName.getField(field).length);
     if (missing.length) throw new Error(`The CSR's subject lacks ${missing.join(", ")}.`);

@@ -21,9 +21,11 @@ function checkHeaders({
   "x-user-id": userId,
 }: IncomingHttpHeaders): Outgoing | undefined {
   const refuse = (name: string) => json(400, { errorCode: "FIELD_INVALID_FORMAT", error: `${name} is not valid` });
-  if (correlationId !== undefined && !CORRELATION_ID_PATTERN.test(String(correlationId)))
+  if (correlationId !== undefined && !CORRELATION_ID_PATTERN.test(String(correlationId))) {
     return refuse("x-correlation-id");
-  return userId !== undefined && !USER_ID_PATTERN.test(String(userId)) ? refuse("x-user-id") : undefined;
+  }
+  if (userId !== undefined && !USER_ID_PATTERN.test(String(userId))) return refuse("x-user-id");
+  return undefined;
 }
 
 /** D1 behind its mTLS listener. The card routes check a request as D1 does; their bodies are made up. */
@@ -49,16 +51,17 @@ export class D1 {
     const isExchange = request.url.pathname === TOKEN_PATH;
     if (isExchange) this.exchanges++;
     else this.#record(request);
-    return (
-      (await this.#faults.apply(isExchange ? "d1Token" : "d1Api", request.body)) ??
-      checkHeaders(request.message.headers) ??
-      (isExchange ? this.authorization.exchange(request) : this.#card(request))
-    );
+    const fault = await this.#faults.apply(isExchange ? "d1Token" : "d1Api", request.body);
+    if (fault) return fault;
+    const refusal = checkHeaders(request.message.headers);
+    if (refusal) return refusal;
+    return isExchange ? this.authorization.exchange(request) : this.#card(request);
   };
 
   #record(request: Incoming): void {
     this.apiCalls++;
-    if (this.requests.push(describeRequest(request)) > KEPT_REQUESTS) this.requests.shift();
+    this.requests.push(describeRequest(request));
+    if (this.requests.length > KEPT_REQUESTS) this.requests.shift();
   }
 
   #card({ message, url, body }: Incoming): Outgoing | Promise<Outgoing> {
@@ -74,8 +77,7 @@ export class D1 {
     };
     const answer = routes[`${message.method} ${version}${credentials}`];
     if (!answer) return json(404, { errorCode: "NOT_FOUND", error: "The emulator has no such route" });
-    return issuerId === this.#issuerId
-      ? answer()
-      : json(403, { errorCode: "FORBIDDEN", error: "Another issuer's card" });
+    if (issuerId !== this.#issuerId) return json(403, { errorCode: "FORBIDDEN", error: "Another issuer's card" });
+    return answer();
   }
 }

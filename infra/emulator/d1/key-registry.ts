@@ -53,8 +53,9 @@ export class KeyRegistry {
   retire(kid: string): void {
     const { signingKeys, loginKeys, cards } = this.#holders;
     if (cards?.issuerKey.kid === kid) throw new Error("D1 encrypts card data to that key. Register another one first.");
-    const removed = [signingKeys.delete(kid), loginKeys?.delete(kid)];
-    if (!removed.includes(true)) throw new Error("It has no key with that kid.");
+    const wasSigningKey = signingKeys.delete(kid);
+    const wasLoginKey = loginKeys?.delete(kid);
+    if (!wasSigningKey && !wasLoginKey) throw new Error("It has no key with that kid.");
   }
 
   #lastUse(key: KeyObject): KeyUse | undefined {

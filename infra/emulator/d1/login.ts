@@ -38,13 +38,11 @@ export async function verifyLogin(token: string, terms: LoginTerms, nowMs: numbe
     // jose's own error carries the claims.
     throw new Error(`The login token is refused: ${error.message}.`);
   });
-  const agreed = terms.scope.split(" ");
   if (!/^[\w-]{1,64}$/.test(payload.sub)) throw new Error("The login token is refused: sub is not one consumerId.");
-  if (
-    String(payload.scope)
-      .split(" ")
-      .every((one) => agreed.includes(one))
-  )
-    return payload;
-  throw new Error("The login token is refused: its scope was not agreed.");
+  const agreedScopes = terms.scope.split(" ");
+  const scopes = String(payload.scope).split(" ");
+  if (!scopes.every((scope) => agreedScopes.includes(scope))) {
+    throw new Error("The login token is refused: its scope was not agreed.");
+  }
+  return payload;
 }

@@ -54,16 +54,17 @@ export class ThalesOnboarding {
         this.#parts.keys.retire(text);
         return json(200, { text });
       }
-      if (task === "deploy-keys")
-        return json(200, { text: (await this.#parts.deployKeys(text.split(","))).join("\n") });
+      if (task === "deploy-keys") {
+        const kids = await this.#parts.deployKeys(text.split(","));
+        return json(200, { text: kids.join("\n") });
+      }
       if (task !== "sign-csr") return json(404, { text: "There is no such task." });
       if (!text.includes("CERTIFICATE REQUEST-----")) throw new Error("It holds no certificate request.");
       return json(200, { text: await this.signCsr(text) });
     } catch (error) {
       // A parser's own message may quote the file.
-      return json(400, {
-        text: error instanceof Error && error.constructor === Error ? error.message : "It is damaged.",
-      });
+      const isOwnError = error instanceof Error && error.constructor === Error;
+      return json(400, { text: isOwnError ? error.message : "It is damaged." });
     }
   }
 

@@ -56,7 +56,9 @@ export class Faults {
     if (!TARGETS.includes(target)) throw new TypeError(`Unknown fault target "${target}". Use ${TARGETS.join(", ")}.`);
     const entry = { target, fault, timesLeft: fault.times ?? Number.POSITIVE_INFINITY };
     this.#active.add(entry);
-    return () => void this.#active.delete(entry);
+    return () => {
+      this.#active.delete(entry);
+    };
   }
 
   clear(): void {
@@ -70,7 +72,8 @@ export class Faults {
     entry.timesLeft--;
     const { delayMs, hang, reset, status, errorName, headers, body } = entry.fault;
     if (delayMs) await delay(delayMs, undefined, { ref: false });
-    if (hang || reset) return hang ? "hang" : "reset";
+    if (hang) return "hang";
+    if (reset) return "reset";
     if (errorName) {
       const usualStatus = target === "lambda" ? LAMBDA_STATUSES.get(errorName) : undefined;
       return awsError(errorName, typeof body === "string" ? body : "Injected by the emulator.", status ?? usualStatus);

@@ -48,8 +48,12 @@ export function requestListener(respond: Responder, now: () => number) {
 /** Listens on 127.0.0.1 and on nothing else, by default on a free port. */
 export async function listen(server: Server, port = 0): Promise<Listening> {
   const sockets = new Set<Socket>();
-  server.on("connection", (socket) => sockets.add(socket.on("close", () => sockets.delete(socket))));
-  await once(server.listen(port, "127.0.0.1"), "listening");
+  server.on("connection", (socket) => {
+    sockets.add(socket);
+    socket.on("close", () => sockets.delete(socket));
+  });
+  server.listen(port, "127.0.0.1");
+  await once(server, "listening");
   return {
     port: (server.address() as AddressInfo).port,
     sockets,
