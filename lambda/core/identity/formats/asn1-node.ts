@@ -1,5 +1,11 @@
 import { type AsnType, Constructed, fromBER, Integer, ObjectIdentifier, OctetString, Primitive } from "asn1js";
 
+/** The classes of tag, as asn1js numbers them. */
+const UNIVERSAL_CLASS = 1;
+const CONTEXT_CLASS = 3;
+
+const MAX_INTEGER_BYTES = 8;
+
 /** A checked view of an ASN.1 value: each accessor throws a `TypeError` if the value has another shape. */
 export class Asn1Node {
   readonly #value: AsnType;
@@ -30,11 +36,11 @@ export class Asn1Node {
 
   /** The tag number, or `undefined` for a context-specific tag. */
   get universalTag(): number | undefined {
-    return this.#value.idBlock.tagClass === 1 ? this.#value.idBlock.tagNumber : undefined;
+    return this.#value.idBlock.tagClass === UNIVERSAL_CLASS ? this.#value.idBlock.tagNumber : undefined;
   }
 
   get contextTag(): number | undefined {
-    return this.#value.idBlock.tagClass === 3 ? this.#value.idBlock.tagNumber : undefined;
+    return this.#value.idBlock.tagClass === CONTEXT_CLASS ? this.#value.idBlock.tagNumber : undefined;
   }
 
   get oid(): string {
@@ -44,7 +50,9 @@ export class Asn1Node {
 
   get integer(): number {
     const value = this.#value;
-    if (!(value instanceof Integer) || value.valueBlock.valueHexView.length > 8) throw new TypeError("Not a count");
+    if (!(value instanceof Integer) || value.valueBlock.valueHexView.length > MAX_INTEGER_BYTES) {
+      throw new TypeError("Not a count");
+    }
     return Number(value.toBigInt());
   }
 

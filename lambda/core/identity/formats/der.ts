@@ -5,18 +5,30 @@ import { assertParses, type Material } from "../material.js";
 const SEQUENCE = 0x30;
 const INTEGER = 0x02;
 
+/** A value starts with its tag and the first byte of its length. */
+const HEADER_BYTES = 2;
+
+/** X.690 section 8.1.3: from this value on, that byte says how many bytes of length follow. None means indefinite. */
+const LONG_FORM = 0x80;
+const MAX_LENGTH_BYTES = 4;
+
 /** Whether bytes start as the ASN.1 SEQUENCE that every key, certificate and container is, and not as text. */
 export function looksLikeDer(bytes: Uint8Array): boolean {
-  const length = bytes[1] ?? 0;
-  return bytes[0] === SEQUENCE && (length >= 0x80 ? length <= 0x84 : length === bytes.length - 2);
+  if (bytes[0] !== SEQUENCE) return false;
+  const lengthByte = bytes[1] ?? 0;
+  if (lengthByte >= LONG_FORM) return lengthByte - LONG_FORM <= MAX_LENGTH_BYTES;
+  return HEADER_BYTES + lengthByte === bytes.length;
 }
 
 /** The size of the ASN.1 value that bytes start with. Where BER leaves it open, all of them. */
 export function derLength(bytes: Buffer): number {
-  const first = bytes[1] ?? 0;
-  if (first < 0x80) return 2 + first;
-  const size = first - 0x80;
-  return size >= 1 && size <= 4 && bytes.length >= 2 + size ? 2 + size + bytes.readUIntBE(2, size) : bytes.length;
+  const lengthByte = bytes[1] ?? 0;
+  if (lengthByte < LONG_FORM) return HEADER_BYTES + lengthByte;
+  const lengthBytes = lengthByte - LONG_FORM;
+  const contentStart = HEADER_BYTES + lengthBytes;
+  const isReadable = lengthBytes >= 1 && lengthBytes <= MAX_LENGTH_BYTES && bytes.length >= contentStart;
+  if (!isReadable) return bytes.length;
+  return contentStart + bytes.readUIntBE(HEADER_BYTES, lengthBytes);
 }
 
 /** Where DER starts right after the end of a PEM block, or else the end of the bytes. */
@@ -26,11 +38,17 @@ export function derAfterText(bytes: Buffer): number {
   return match ? match.index + match[0].length : bytes.length;
 }
 
-function readPlainKey(der: Buffer): KeyObject | undefined {
-  // Keys start with version 0 or 1. Nothing encrypted gets past here, so no unbounded key derivation starts.
+function startsWithKeyVersion(der: Buffer): boolean {
   const lengthByte = der[1] ?? 0;
-  const first = 2 + (lengthByte > 0x80 ? lengthByte - 0x80 : 0);
-  if (der[first] !== INTEGER || (der[first + 2] ?? 0xff) > 1) return undefined;
+  const lengthBytes = lengthByte > LONG_FORM ? lengthByte - LONG_FORM : 0;
+  const contentStart = HEADER_BYTES + lengthBytes;
+  const version = der[contentStart + HEADER_BYTES];
+  return der[contentStart] === INTEGER && (version === 0 || version === 1);
+}
+
+function readPlainKey(der: Buffer): KeyObject | undefined {
+  // Nothing encrypted gets past here, so no unbounded key derivation starts.
+  if (!startsWithKeyVersion(der)) return undefined;
   for (const type of ["pkcs8", "sec1", "pkcs1"] as const) {
     const key = tryParse(() => createPrivateKey({ key: der, format: "der", type }));
     if (key) return key;
@@ -41,8 +59,12 @@ function readPlainKey(der: Buffer): KeyObject | undefined {
 /** Adds a plain key or certificate, and says whether the bytes were one. */
 export function addPlainDer(material: Material, der: Buffer): boolean {
   const key = readPlainKey(der);
-  if (key) material.keys.push(key);
-  const certificate = key ? undefined : tryParse(() => assertParses(new X509Certificate(der)));
-  if (certificate) material.certificates.push(certificate);
-  return Boolean(key ?? certificate);
+  if (key) {
+    material.keys.push(key);
+    return true;
+  }
+  const certificate = tryParse(() => assertParses(new X509Certificate(der)));
+  if (!certificate) return false;
+  material.certificates.push(certificate);
+  return true;
 }

@@ -24,11 +24,21 @@ const MIN_OBJECT_BYTES = 48;
 /** The most files that may be concatenated in one input. */
 const MAX_CONCATENATED = 32;
 
+/** Decoded base64 as short as this is noise, even if it starts like DER. */
+const MAX_NOISE_BYTES = 64;
+
+/** Room for a byte-order mark and 32 characters, even in UTF-32. */
+const TEXT_SAMPLE_BYTES = 160;
+
+const SPACE = 0x20;
+const OID_TAG = 0x06;
+
 const BINARY = "The binary certificate, key or PKCS#12 data";
 
 function addTraditionalKey(material: Material, { bytes, dekInfo }: PemBlock, context: PassphraseContext): void {
+  if (!context.passphrase) throw context.failure("the private key");
   const body = bytes.toString("base64").replace(/.{1,64}/g, "$&\n");
-  for (const label of context.passphrase ? ["EC PRIVATE KEY", "RSA PRIVATE KEY"] : []) {
+  for (const label of ["EC PRIVATE KEY", "RSA PRIVATE KEY"]) {
     const key = `-----BEGIN ${label}-----\nProc-Type: 4,ENCRYPTED\nDEK-Info: ${dekInfo}\n\n${body}-----END ${label}-----\n`;
     try {
       material.keys.push(createPrivateKey({ key, passphrase: context.passphrase }));
@@ -50,31 +60,37 @@ class Reader {
   }
 
   addBytes(material: Material, bytes: Buffer, wrappings: number): void {
-    if (looksLikeDer(bytes)) this.#addDer(material, bytes, BINARY, wrappings);
-    else if (!noteUnsupported(material, bytes)) {
-      const end = derAfterText(bytes);
-      this.#addFields(material, decodeText(bytes.subarray(0, end)), wrappings);
-      this.#addRest(material, bytes.subarray(end), wrappings);
+    if (looksLikeDer(bytes)) {
+      this.#addDer(material, bytes, BINARY, wrappings);
+      return;
     }
+    const isOpaque = noteUnsupported(material, bytes);
+    if (isOpaque) return;
+    const end = derAfterText(bytes);
+    this.#addFields(material, decodeText(bytes.subarray(0, end)), wrappings);
+    this.#addRest(material, bytes.subarray(end), wrappings);
   }
 
   #addDer(material: Material, bytes: Buffer, description: string, wrappings: number): void {
     if (!looksLikeDer(bytes)) throw damaged(description);
     const der = bytes.subarray(0, derLength(bytes));
-    if (!addPlainDer(material, der)) addContainer(material, der, description, this.#context);
+    const isAdded = addPlainDer(material, der);
+    if (!isAdded) addContainer(material, der, description, this.#context);
     this.#addRest(material, bytes.subarray(der.length), wrappings);
   }
 
   /** Reads the remainder of concatenated files. */
   #addRest(material: Material, joined: Buffer, wrappings: number): void {
-    const start = joined.findIndex((byte) => byte > 0x20);
+    const start = joined.findIndex((byte) => byte > SPACE);
     const rest = joined.subarray(start);
     if (start === -1 || rest.length < MIN_OBJECT_BYTES) return;
     const count = () => material.certificates.length + material.keys.length + material.others.length;
     const before = count();
     try {
-      if (++this.#concatenated > MAX_CONCATENATED)
+      this.#concatenated++;
+      if (this.#concatenated > MAX_CONCATENATED) {
         throw invalidIdentity(`More than ${MAX_CONCATENATED} files are joined in this one.`);
+      }
       this.addBytes(material, rest, wrappings);
       if (count() === before) throw damaged("What follows the first certificate or key");
     } catch (error) {
@@ -104,30 +120,38 @@ class Reader {
     const blocks = findPemBlocks(text);
     for (const block of blocks) {
       // `openssl ecparam -genkey` puts the curve's identifier in a block of its own.
-      if (block.description === "A PEM block" && block.bytes[0] === 0x06) continue;
+      const isCurveName = block.description === "A PEM block" && block.bytes[0] === OID_TAG;
+      if (isCurveName) continue;
+      if (block.dekInfo) {
+        addTraditionalKey(material, block, this.#context);
+        continue;
+      }
       const bytes = block.trusted ? block.bytes.subarray(0, derLength(block.bytes)) : block.bytes;
-      if (block.dekInfo) addTraditionalKey(material, block, this.#context);
-      else if (!noteUnsupported(material, bytes)) this.#addDer(material, bytes, block.description, wrappings);
+      const isOpaque = noteUnsupported(material, bytes);
+      if (!isOpaque) this.#addDer(material, bytes, block.description, wrappings);
     }
-    const wrapped = blocks.length === 0 && wrappings < MAX_WRAPPINGS ? decodeBare(text) : undefined;
+    if (blocks.length > 0 || wrappings >= MAX_WRAPPINGS) return;
+    const wrapped = decodeBare(text);
     // Other fields hold ids and notes that merely look like base64, and decode to noise.
     if (wrapped && (isPlausibleDer(wrapped) || isText(wrapped))) this.addBytes(material, wrapped, wrappings + 1);
   }
 }
 
 function isPlausibleDer(bytes: Buffer): boolean {
-  return looksLikeDer(bytes) && bytes.length > 64;
+  return looksLikeDer(bytes) && bytes.length > MAX_NOISE_BYTES;
 }
 
 function isText(bytes: Buffer): boolean {
-  return /^[\t\n\r\x20-\x7e]{32}/.test(decodeText(bytes.subarray(0, 160))) || bytes.includes("BEGIN");
+  const startsWithAscii = /^[\t\n\r\x20-\x7e]{32}/.test(decodeText(bytes.subarray(0, TEXT_SAMPLE_BYTES)));
+  return startsWithAscii || bytes.includes("BEGIN");
 }
 
 /** Finds every key and certificate in any form. */
 export function readAnyForm(input: Buffer, passphrase?: string): Contents {
   // macOS and Windows encode the same accented letter differently, so such a passphrase is tried both ways.
   const forms: ("NFC" | "NFD")[] = ["NFC", "NFD"];
-  for (let context = new PassphraseContext(); ; context = new PassphraseContext(forms.shift())) {
+  let context = new PassphraseContext();
+  while (true) {
     context.offer(passphrase);
     const reader = new Reader(context);
     const material = emptyMaterial();
@@ -136,7 +160,9 @@ export function readAnyForm(input: Buffer, passphrase?: string): Contents {
       return { ...material, serverCas: reader.serverCas.certificates };
     } catch (error) {
       const isWrong = error instanceof D1BrokerError && error.upstreamError === PASSPHRASE.wrong;
-      if (!isWrong || !forms.length || !/\P{ASCII}/u.test(context.passphrase ?? "")) throw error;
+      const mayHaveOtherForm = forms.length > 0 && /\P{ASCII}/u.test(context.passphrase ?? "");
+      if (!isWrong || !mayHaveOtherForm) throw error;
     }
+    context = new PassphraseContext(forms.shift());
   }
 }

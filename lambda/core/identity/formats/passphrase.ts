@@ -13,10 +13,11 @@ const MAX_PKCS12_ROUNDS = 2_000_000;
 
 function checkCost(derivations: readonly Derivation[]): void {
   const sum = (some: readonly Derivation[]) => some.reduce((total, { rounds }) => total + rounds, 0);
-  const slow = sum(derivations.filter(({ kind }) => kind === "pkcs12"));
-  if (derivations.every(({ rounds }) => rounds >= 1) && sum(derivations) <= MAX_ROUNDS && slow <= MAX_PKCS12_ROUNDS)
-    return;
-  const limit = slow > MAX_PKCS12_ROUNDS ? MAX_PKCS12_ROUNDS : MAX_ROUNDS;
+  const pkcs12Rounds = sum(derivations.filter(({ kind }) => kind === "pkcs12"));
+  const areCountsValid = derivations.every(({ rounds }) => rounds >= 1);
+  const isWithinLimits = sum(derivations) <= MAX_ROUNDS && pkcs12Rounds <= MAX_PKCS12_ROUNDS;
+  if (areCountsValid && isWithinLimits) return;
+  const limit = pkcs12Rounds > MAX_PKCS12_ROUNDS ? MAX_PKCS12_ROUNDS : MAX_ROUNDS;
   throw invalidIdentity(
     `The encryption needs more than ${limit} rounds of key derivation.`,
     "Export it again with the tool's default iteration count.",
@@ -53,9 +54,10 @@ export class PassphraseContext {
 
   failure(what: string): D1BrokerError {
     const fix = 'Give the right one in the secret\'s "passphrase" field, or to `cert import` with --passphrase-file.';
-    const [reason, upstreamError] = this.#passphrase
-      ? [`The passphrase does not decrypt ${what}.`, PASSPHRASE.wrong]
-      : [`A passphrase is needed to decrypt ${what}, and none was given.`, PASSPHRASE.missing];
+    const reason = this.#passphrase
+      ? `The passphrase does not decrypt ${what}.`
+      : `A passphrase is needed to decrypt ${what}, and none was given.`;
+    const upstreamError = this.#passphrase ? PASSPHRASE.wrong : PASSPHRASE.missing;
     return new D1BrokerError({ code: "IDENTITY_INVALID", stage: "secret", reason, fix, upstreamError });
   }
 }

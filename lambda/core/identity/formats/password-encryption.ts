@@ -10,6 +10,15 @@ const SCRYPT = "1.3.6.1.4.1.11591.4.11";
 const PKCS12_3DES = "1.2.840.113549.1.12.1.3";
 const PKCS12_RC2 = ["1.2.840.113549.1.12.1.5", "1.2.840.113549.1.12.1.6"];
 
+const TRIPLE_DES_KEY_BYTES = 24;
+const TRIPLE_DES_IV_BYTES = 8;
+
+/** SHA-1 runs twice for the key, and once for the IV. */
+const TRIPLE_DES_DERIVATIONS = 3;
+
+/** RFC 7292 appendix B.3: the ID byte, which says what the derived bytes are for. */
+export const PKCS12_PURPOSE = { key: 1, iv: 2, mac: 3 } as const;
+
 const CIPHERS: Readonly<Record<string, readonly [name: string, keyBytes: number]>> = {
   "2.16.840.1.101.3.4.1.2": ["aes-128-cbc", 16],
   "2.16.840.1.101.3.4.1.22": ["aes-192-cbc", 24],
@@ -39,8 +48,7 @@ function repeatToBlocks(bytes: Buffer, blockBytes: number): Buffer {
 
 export interface Pkcs12KeyRequest {
   readonly hash: string;
-  /** 1 for a key, 2 for an IV, 3 for a MAC key. */
-  readonly purpose: 1 | 2 | 3;
+  readonly purpose: (typeof PKCS12_PURPOSE)[keyof typeof PKCS12_PURPOSE];
   readonly password: Buffer;
   readonly salt: Buffer;
   readonly iterations: number;
@@ -50,6 +58,18 @@ export interface Pkcs12KeyRequest {
 /** RFC 7292 appendix B.1: UTF-16BE with a terminator. */
 export function pkcs12Password(passphrase: string): Buffer {
   return Buffer.from(`${passphrase}\0`, "utf16le").swap16();
+}
+
+/** RFC 7292 appendix B.2, step 6C: adds `addend` + 1 to each block in place, as big-endian numbers that wrap. */
+function addToEachBlock(blocks: Buffer, addend: Buffer): void {
+  for (let start = 0; start < blocks.length; start += addend.length) {
+    let carry = 1;
+    for (let at = addend.length - 1; at >= 0; at--) {
+      const sum = blocks.readUInt8(start + at) + addend.readUInt8(at) + carry;
+      blocks.writeUInt8(sum & 0xff, start + at);
+      carry = sum >> 8;
+    }
+  }
 }
 
 /** RFC 7292 appendix B.2, which `node:crypto` does not expose. */
@@ -63,30 +83,30 @@ export function pkcs12Key(request: Pkcs12KeyRequest, context: PassphraseContext)
     let digest: Buffer = Buffer.concat([Buffer.alloc(blockBytes, purpose), input]);
     for (let round = 0; round < iterations; round++) digest = digestOf(hash, digest, "buffer");
     key = Buffer.concat([key, digest]);
-
-    const addend = Buffer.alloc(blockBytes, digest);
-    for (let block = 0; block < input.length; block += blockBytes) {
-      for (let at = blockBytes - 1, carry = 1; at >= 0; at--, carry >>= 8) {
-        carry += input.readUInt8(block + at) + addend.readUInt8(at);
-        input.writeUInt8(carry & 0xff, block + at);
-      }
-    }
+    addToEachBlock(input, Buffer.alloc(blockBytes, digest));
   }
   return key.subarray(0, length);
 }
 
-function pbes2Cost(kdf: Asn1Node): Derivation {
+function pbes2Rounds(kdf: Asn1Node): number {
   const { oid } = kdf.at(0);
-  const factors = oid === SCRYPT ? [1, 2, 3] : oid === PBKDF2 ? [1] : [];
-  return { kind: "native", rounds: factors.reduce((product, index) => product * kdf.at(1, index).integer, 1) };
+  const parameter = (index: number) => kdf.at(1, index).integer;
+  // After the salt come scrypt's N, r and p, or PBKDF2's iteration count.
+  if (oid === SCRYPT) return parameter(1) * parameter(2) * parameter(3);
+  if (oid === PBKDF2) return parameter(1);
+  return 1;
+}
+
+function pbes2Cost(kdf: Asn1Node): Derivation {
+  return { kind: "native", rounds: pbes2Rounds(kdf) };
 }
 
 /** The derivations that `decrypt` would make. */
 export function decryptionCost(algorithm: Asn1Node): Derivation[] {
   const { oid } = algorithm.at(0);
   if (oid === PBES2) return [pbes2Cost(algorithm.at(1, 0))];
-  // SHA-1 runs twice for the key, and once for the IV.
-  return oid === PKCS12_3DES ? [{ kind: "pkcs12", rounds: 3 * algorithm.at(1, 1).integer }] : [];
+  if (oid === PKCS12_3DES) return [{ kind: "pkcs12", rounds: TRIPLE_DES_DERIVATIONS * algorithm.at(1, 1).integer }];
+  return [];
 }
 
 function pbes2Key(kdf: Asn1Node, keyBytes: number, context: PassphraseContext): Buffer {
@@ -120,8 +140,9 @@ function createDecipher(algorithm: Asn1Node, context: PassphraseContext) {
     salt: algorithm.at(1, 0).octets,
     iterations: algorithm.at(1, 1).integer,
   };
-  const key = pkcs12Key({ ...request, purpose: 1, length: 24 }, context);
-  return createDecipheriv("des-ede3-cbc", key, pkcs12Key({ ...request, purpose: 2, length: 8 }, context));
+  const key = pkcs12Key({ ...request, purpose: PKCS12_PURPOSE.key, length: TRIPLE_DES_KEY_BYTES }, context);
+  const iv = pkcs12Key({ ...request, purpose: PKCS12_PURPOSE.iv, length: TRIPLE_DES_IV_BYTES }, context);
+  return createDecipheriv("des-ede3-cbc", key, iv);
 }
 
 /** Decrypts PBES2 (RFC 8018) or PKCS#12's triple DES. Returns `undefined` if the padding shows a wrong passphrase. */

@@ -13,6 +13,9 @@ export interface PemBlock {
 const MARKER = /-[\s+]{0,2}(BEGIN|END)[\s+]{1,8}([A-Z0-9#\s+]{1,48})-/gi;
 const ENCRYPTION_HEADERS = /Proc-Type:\s{0,8}4,ENCRYPTED\W{0,16}DEK-Info:\s{0,8}([A-Z0-9-]{1,24}),([0-9A-F]{16,32})/i;
 
+const DES_IV_DIGITS = 16;
+const AES_IV_DIGITS = 32;
+
 function describe(label: string): string {
   if (/PRIVATE/i.test(label)) return "A PEM private key";
   return /CERTIFICATE/i.test(label) ? "A PEM certificate" : "A PEM block";
@@ -25,7 +28,7 @@ function readBody(description: string, body: string): PemBlock {
 
   // Where the line breaks are gone, only the cipher tells where its IV ends and the body starts.
   const [matched, cipher = "", digits = ""] = headers;
-  const iv = digits.slice(0, /^DES/i.test(cipher) ? 16 : 32);
+  const iv = digits.slice(0, /^DES/i.test(cipher) ? DES_IV_DIGITS : AES_IV_DIGITS);
   const bodyStart = headers.index + matched.length - digits.length + iv.length;
   return { description, bytes: base64(body.slice(bodyStart)), dekInfo: `${cipher},${iv}` };
 }
@@ -38,14 +41,15 @@ export function findPemBlocks(text: string): PemBlock[] {
     const [matched, keyword = "", label = ""] = marker;
     // Prose around a block, such as "--- Begin forwarded message ---", looks like a marker too.
     if (!/CERTIFICATE|KEY|PKCS|CMS|CRL|PARAMETERS/i.test(label.replace(/\s/g, ""))) continue;
-    const begins = keyword.toUpperCase() === "BEGIN";
-    if (begins === (open !== undefined)) throw damaged(open?.description ?? describe(label));
-    if (open)
-      blocks.push({
-        ...readBody(open.description, text.slice(open.bodyStart, marker.index)),
-        trusted: /TRUSTED/i.test(label),
-      });
-    open = begins ? { description: describe(label), bodyStart: marker.index + matched.length } : undefined;
+    if (keyword.toUpperCase() === "BEGIN") {
+      if (open) throw damaged(open.description);
+      open = { description: describe(label), bodyStart: marker.index + matched.length };
+    } else {
+      if (!open) throw damaged(describe(label));
+      const block = readBody(open.description, text.slice(open.bodyStart, marker.index));
+      blocks.push({ ...block, trusted: /TRUSTED/i.test(label) });
+      open = undefined;
+    }
   }
   if (open) throw damaged(open.description);
   return blocks;

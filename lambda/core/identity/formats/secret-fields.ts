@@ -11,33 +11,62 @@ export interface SecretFields {
 
 const MAX_NESTING = 8;
 
+/** An array of strings that are no longer than this is one text, split into its lines. */
+const MAX_LINE_LENGTH = 80;
+
+const PASSPHRASE_PREFIXES = [
+  "",
+  // The passphrase of a PKCS#12 file.
+  ...["pfx", "p12", "pkcs12"],
+  // The passphrase of a key.
+  ...["key", "privatekey", "clientkey", "tlskey"],
+];
+
 // Only these two are known by name: a passphrase and a trust root cannot be told from their content.
-const PASSPHRASE_NAME = /^(?:pfx|p12|pkcs12|(?:private|client|tls)?key)?pass(?:phrase|word)$/;
-const SERVER_CA_NAME = /^servercas?$/;
+const PASSPHRASE_NAMES = new Set(PASSPHRASE_PREFIXES.flatMap((prefix) => [`${prefix}passphrase`, `${prefix}password`]));
+const SERVER_CA_NAMES = new Set(["serverca", "servercas"]);
+
+/** A JSON string, even one that is cut short. It is captured, so that what is inside it is left alone. */
+const STRING = /("(?:[^"\\]|\\.?)*(?:"|$))/;
+const LINE_COMMENT = /\/\/[^\n]*/;
+const BLOCK_COMMENT = /\/\*.*?(?:\*\/|$)/;
+const BLANKS = /[\s\p{Cc}]+/u;
+const TRAILING_COMMA = /,(?=[}\]])/;
+
+function anyOf(patterns: readonly RegExp[], flags: string): RegExp {
+  return new RegExp(patterns.map(({ source }) => source).join("|"), flags);
+}
+
+const STRING_OR_FILLER = anyOf([STRING, LINE_COMMENT, BLOCK_COMMENT, BLANKS], "gsu");
+const STRING_OR_TRAILING_COMMA = anyOf([STRING, TRAILING_COMMA], "gs");
 
 /** Parses JSON as people type it: with line breaks inside strings, comments, trailing commas or curly quotes. */
 export function parseTypedJson(text: string): unknown {
-  const repaired = (text.includes('"') ? text : text.replace(/['\u2018\u2019\u201c\u201d]/g, '"'))
-    .replace(/("(?:[^"\\]|\\.?)*(?:"|$))|\/\/[^\n]*|\/\*.*?(?:\*\/|$)|[\s\p{Cc}]+/gsu, (_, string?: string) =>
-      string ? string.replace(/\p{Cc}/gu, "\\n") : "",
-    )
-    .replace(/("(?:[^"\\]|\\.?)*(?:"|$))|,(?=[}\]])/gs, (_, string?: string) => string ?? "");
+  const doubleQuoted = text.includes('"') ? text : text.replace(/['\u2018\u2019\u201c\u201d]/g, '"');
+  const compact = doubleQuoted.replace(STRING_OR_FILLER, (_, string = "") => string.replace(/\p{Cc}/gu, "\\n"));
+  const repaired = compact.replace(STRING_OR_TRAILING_COMMA, (_, string = "") => string);
   return parseJson(repaired);
+}
+
+function addField(fields: SecretFields, target: string[], name: string, value: unknown, depth: number): void {
+  const plainName = name.toLowerCase().replace(/[^a-z0-9]/g, "");
+  if (PASSPHRASE_NAMES.has(plainName)) {
+    if (typeof value === "string" || typeof value === "number") fields.passphrase ||= String(value);
+    return;
+  }
+  addValue(fields, SERVER_CA_NAMES.has(plainName) ? fields.serverCas : target, value, depth);
 }
 
 function addValue(fields: SecretFields, target: string[], value: unknown, depth: number): void {
   if (depth > MAX_NESTING) throw invalidIdentity(`The JSON is nested more than ${MAX_NESTING} levels deep.`);
-  if (typeof value === "string") addText(fields, target, value, depth);
-  else if (Array.isArray(value)) {
-    const isLines = value.every((line) => typeof line === "string" && line.length <= 80);
-    for (const item of isLines ? [value.join("\n")] : value) addValue(fields, target, item, depth + 1);
+  if (typeof value === "string") {
+    addText(fields, target, value, depth);
+  } else if (Array.isArray(value)) {
+    const isLines = value.every((line) => typeof line === "string" && line.length <= MAX_LINE_LENGTH);
+    const items = isLines ? [value.join("\n")] : value;
+    for (const item of items) addValue(fields, target, item, depth + 1);
   } else if (isRecord(value)) {
-    for (const [name, item] of Object.entries(value)) {
-      const plainName = name.toLowerCase().replace(/[^a-z0-9]/g, "");
-      if (!PASSPHRASE_NAME.test(plainName)) {
-        addValue(fields, SERVER_CA_NAME.test(plainName) ? fields.serverCas : target, item, depth + 1);
-      } else if (typeof item === "string" || typeof item === "number") fields.passphrase ||= String(item);
-    }
+    for (const [name, item] of Object.entries(value)) addField(fields, target, name, item, depth + 1);
   }
 }
 
@@ -50,6 +79,12 @@ function jsonPart(text: string): string | undefined {
   return isWrapped && text.includes(":", start) ? text.slice(start, end) : undefined;
 }
 
+/** PEM can be picked out of broken JSON, but a passphrase or serverCa would silently lose its meaning. */
+function canReadWithoutJson(text: string): boolean {
+  const hasNamedField = /pass(?:phrase|word)|server.?ca/i.test(text);
+  return text.includes("BEGIN") && !hasNamedField;
+}
+
 function addText(fields: SecretFields, target: string[], text: string, depth: number): void {
   const trimmed = text.trim();
   const part = jsonPart(trimmed);
@@ -58,12 +93,7 @@ function addText(fields: SecretFields, target: string[], text: string, depth: nu
     addValue(fields, target, json, depth + 1);
     return;
   }
-  // PEM can be picked out of broken JSON, but a passphrase or serverCa would silently lose its meaning.
-  if (
-    depth === 0 &&
-    part?.startsWith("{") &&
-    (/pass(?:phrase|word)|server.?ca/i.test(part) || !part.includes("BEGIN"))
-  ) {
+  if (depth === 0 && part?.startsWith("{") && !canReadWithoutJson(part)) {
     throw invalidIdentity(
       "The text looks like JSON but is not valid JSON; a shell may have removed its quotes.",
       "Store it again from a file, or with `d1-token-broker cert import`.",

@@ -29,8 +29,11 @@ const PARTLY_READABLE: Signatures = [
   ["-----BEGIN PGP MESSAGE", "a PGP message (decrypt it first)"],
 ];
 
+/** Longer than any signature. */
+const START_BYTES = 32;
+
 function recognise(signatures: Signatures, bytes: Buffer): string | undefined {
-  const start = bytes.toString("latin1", 0, 32);
+  const start = bytes.toString("latin1", 0, START_BYTES);
   return signatures.find(([signature]) => start.startsWith(signature))?.[1];
 }
 
