@@ -59,6 +59,12 @@ function matchesSegment(pattern: string, segment: string): boolean {
   return segment.endsWith(customMethod) && isOneSegment(id);
 }
 
+function matchesRoute(pattern: RoutePattern, method: string, segments: readonly string[]): boolean {
+  if (pattern.route !== "d1" || pattern.method !== method) return false;
+  if (pattern.segments.length !== segments.length) return false;
+  return segments.every((segment, index) => matchesSegment(pattern.segments[index] ?? "", segment));
+}
+
 function isRoutingHeader(name: string): boolean {
   // CGI and WSGI cannot tell "_" from "-".
   const hyphenated = name.replace(/[^a-z0-9]/g, "-");
@@ -78,12 +84,7 @@ export function withoutRouting(headers: Readonly<Record<string, string>>): Recor
 /** Throws unless a pattern matches the request. `url` and `headers` must be exactly what D1 will receive. */
 export function assertAllowed(patterns: readonly RoutePattern[], method: string, url: URL, headers: object): void {
   const segments = url.pathname.slice(1).split("/");
-  const matches = (pattern: RoutePattern) =>
-    pattern.route === "d1" &&
-    pattern.method === method &&
-    pattern.segments.length === segments.length &&
-    segments.every((one, at) => matchesSegment(pattern.segments[at] ?? "", one));
-  if (!patterns.some(matches)) throw notAllowed();
+  if (!patterns.some((pattern) => matchesRoute(pattern, method, segments))) throw notAllowed();
   if (Object.keys(headers).some(isOverrideName)) throw notAllowed("overrides its method in a header", OVERRIDE_FIX);
   // A gateway may decode the query before the server splits it.
   const queries = [url.search, querystring.unescape(url.search)];

@@ -40,6 +40,9 @@ const WIDE_ENCODINGS = [
 /** The characters with which a JSON object's text can start. */
 const JSON_STARTS = Array.from("\ufeff \t\r\n{", (character) => character.charCodeAt(0));
 
+const UTF16_UNIT_BYTES = 2;
+const MAX_UTF16_UNIT = 0xffff;
+
 function canHideName(charset: string): boolean {
   const name = charset.toLowerCase().replace(/[^a-z0-9]/g, "");
   if (HIDING_CHARSETS.some((part) => name.includes(part))) return true;
@@ -58,10 +61,12 @@ function hasHidingCharset(contentType: string): boolean {
 function wideTexts(body: Buffer): string[] {
   return WIDE_ENCODINGS.flatMap(({ unitBytes, read }) => {
     const length = Math.floor(body.length / unitBytes);
-    if (!length || !JSON_STARTS.includes(body[read](0))) return [];
-    const utf16 = Buffer.alloc(length * 2);
-    for (let at = 0; at < length; at++) {
-      utf16.writeUInt16LE(Math.min(body[read](at * unitBytes), 0xffff), at * 2);
+    const startsLikeJson = length > 0 && JSON_STARTS.includes(body[read](0));
+    if (!startsLikeJson) return [];
+    const utf16 = Buffer.alloc(length * UTF16_UNIT_BYTES);
+    for (let index = 0; index < length; index++) {
+      const unit = body[read](index * unitBytes);
+      utf16.writeUInt16LE(Math.min(unit, MAX_UTF16_UNIT), index * UTF16_UNIT_BYTES);
     }
     return [utf16.toString("utf16le")];
   });
@@ -79,5 +84,6 @@ export function bodyTexts({ headers, body }: Pick<ProxyRequest, "headers" | "bod
   const { "content-type": contentType = "", "content-encoding": coding = "" } = headers;
   if (hasHidingCharset(contentType)) return undefined;
   const bytes = decompress(body, coding.toLowerCase());
-  return bytes && [bytes.toString(), ...wideTexts(bytes)];
+  if (!bytes) return undefined;
+  return [bytes.toString(), ...wideTexts(bytes)];
 }

@@ -54,8 +54,8 @@ function isOverrideField(encoded: string): boolean {
   return isOverrideName(topLevelName) || isOverrideName(beforeBracket);
 }
 
-/** A parameter's name, unless it is shorter than any override's. */
-const PARAMETER_NAME = /(?<=^|[?&;])[^?&;=]{7,}/g;
+/** A parameter's name, unless it is shorter than "_method", the shortest name of an override. */
+const PARAMETER_NAME = new RegExp(`(?<=^|[?&;])[^?&;=]{${METHOD_FIELD.length},}`, "g");
 
 /** For a query or a URL-encoded form. */
 export function hasOverrideParameter(text: string): boolean {
@@ -88,8 +88,19 @@ const ENCODED_PART_NAME = /\bname\s*(?:\*|=[\s"']*=\?)/i;
 const FOLD = /\r?\n(?![\w-]+:)/g;
 
 /** A multipart type with nothing but one boundary and a charset. Parsers disagree about the boundary of any other. */
-const PLAIN_MULTIPART =
-  /^multipart\/form-data; ?(?:charset=[\w-]+; ?)?boundary=(?!.*boundary=)("?)(?<boundary>[\w.+=/:-]{1,70})\1(?:; ?charset=[\w-]+)?$/i;
+const PLAIN_MULTIPART_PARTS = [
+  /^multipart\/form-data; ?/,
+  // A charset may come before the boundary.
+  /(?:charset=[\w-]+; ?)?/,
+  // The boundary is named only once.
+  /boundary=(?!.*boundary=)/,
+  // It has at most 70 characters (RFC 2046 section 5.1.1), and both quotes or neither.
+  /(?<quote>"?)(?<boundary>[\w.+=/:-]{1,70})\k<quote>/,
+  // A charset may come after it, and nothing else may.
+  /(?:; ?charset=[\w-]+)?$/,
+];
+
+const PLAIN_MULTIPART = new RegExp(PLAIN_MULTIPART_PARTS.map(({ source }) => source).join(""), "i");
 
 function hasOverrideInPart(headers: string): boolean {
   for (const reading of new Set([headers, headers.replace(FOLD, "")])) {
@@ -118,8 +129,9 @@ function hasOverrideInMultipart(text: string, contentType: string): boolean {
 }
 
 export function hasOverrideInBody(text: string, contentType: string): boolean {
+  const hasNoMediaType = /^\s*(?:[;,]|$)/.test(contentType);
   // Rack reads a body with no media type as a form.
-  const mayBeForm = /^\s*(?:[;,]|$)|urlencoded/i.test(contentType);
+  const mayBeForm = hasNoMediaType || /urlencoded/i.test(contentType);
   if (mayBeForm && hasOverrideParameter(text)) return true;
   const mayBeMultipart = /multipart\//i.test(contentType);
   if (mayBeMultipart && hasOverrideInMultipart(text, contentType)) return true;
