@@ -29,13 +29,21 @@ ORIGINS = {
     "production": "https://api.d1.thalescloud.io",
 }
 CURRENT = {"VersionStage": "AWSCURRENT"}
-FRESH_SECONDS = 60  # With less life left, the broker is asked again.
-USABLE_SECONDS = 10  # If it fails, a token with this much life still does.
+FRESH_SECONDS = 60  # With less life left, the broker is invoked again.
+USABLE_SECONDS = 10  # If that fails, a token with this much life is used.
+BACKOFF_SECONDS = 5  # So that a failure does not delay each following call.
 REREAD_SECONDS = 300  # For a broker that names no version of the secret.
-QUIET_SECONDS = 5  # A failure is not met again by each call that follows.
-STAND_IN_SECONDS = 30  # While the named version of the secret cannot be read.
+FALLBACK_SECONDS = 30  # While the named version of the secret is unreadable.
 REFUSAL_STATUSES = (400, 401, 403, 495, 496)  # May mean the certificate.
 REPLY_RESERVE_SECONDS = 1
+MAX_ERROR_TYPE_LENGTH = 80
+
+# The short timeouts apply while there is something cached to fall back on.
+CONNECT_TIMEOUT_SECONDS = 2
+INVOKE_TIMEOUT_SECONDS = 12  # The broker itself may take 10 s.
+SHORT_INVOKE_TIMEOUT_SECONDS = 3
+SECRET_TIMEOUT_SECONDS = 2
+SHORT_SECRET_TIMEOUT_SECONDS = 1
 
 
 class BrokerError(Exception):
@@ -48,7 +56,8 @@ def broker_error(payload: Mapping[str, str]) -> BrokerError:
         error = json.loads(payload["errorMessage"])
         return BrokerError("{code}: {reason} {fix}".format(**error))
     except (KeyError, TypeError, ValueError):  # Lambda's own, as a timeout is
-        return BrokerError(ascii(payload.get("errorType"))[:80])
+        error_type = ascii(payload.get("errorType"))
+        return BrokerError(error_type[:MAX_ERROR_TYPE_LENGTH])
 
 
 AWS_ERRORS = (BrokerError, BotoCoreError, ClientError)
@@ -78,29 +87,36 @@ def segment(value: str) -> str:
     return quote(value, safe="")
 
 
-def aws_options(resource: str, wait: int, attempts: int) -> dict[str, object]:
+def aws_options(
+    resource: str, timeout: int, attempts: int
+) -> dict[str, object]:
     is_arn = resource.startswith("arn:")
     return {
         "region_name": resource.split(":")[3] if is_arn else None,
         # boto3 before 1.28 ignores this variable, and would call real AWS.
         "endpoint_url": os.environ.get("AWS_ENDPOINT_URL"),
         "config": Config(
-            connect_timeout=min(wait, 2),
-            read_timeout=wait,
+            connect_timeout=min(timeout, CONNECT_TIMEOUT_SECONDS),
+            read_timeout=timeout,
             retries={"mode": "standard", "total_max_attempts": attempts},
         ),
     }
 
 
 @contextmanager
-def turn(lock: threading.Lock, wait: bool) -> Iterator[bool]:
-    """Gives whether this thread has the lock."""
-    taken = lock.acquire(blocking=wait)
+def try_lock(lock: threading.Lock, blocking: bool) -> Iterator[bool]:
+    """Yields whether this thread has acquired the lock."""
+    acquired = lock.acquire(blocking=blocking)
     try:
-        yield taken
+        yield acquired
     finally:
-        if taken:
+        if acquired:
             lock.release()
+
+
+def happened_since(moment: float, start: float) -> bool:
+    """A moment in the future does not count: the clock was set back."""
+    return start < moment <= time.time()
 
 
 def tls_context(secret: str) -> ssl.SSLContext:
@@ -117,30 +133,45 @@ def tls_context(secret: str) -> ssl.SSLContext:
 
 
 class Tokens:
-    """Holds the token. Only one thread at a time asks the broker."""
+    """Caches the token. Only one thread at a time invokes the broker."""
 
     def __init__(self, function: str) -> None:
         self._function = function
-        # The broker may take 10 s. With a token to fall back on, it gets 3.
-        self._patient = boto3.client("lambda", **aws_options(function, 12, 2))
-        self._hurried = boto3.client("lambda", **aws_options(function, 3, 1))
+        self._client = boto3.client(
+            "lambda",
+            **aws_options(function, INVOKE_TIMEOUT_SECONDS, attempts=2),
+        )
+        self._short_timeout_client = boto3.client(
+            "lambda",
+            **aws_options(function, SHORT_INVOKE_TIMEOUT_SECONDS, attempts=1),
+        )
         self._lock = threading.Lock()
-        self._held: Token | None = None
-        self._asked_at = self._reported_at = 0.0
+        self._cached: Token | None = None
+        self._invoked_at = 0.0
+        self._reported_at = 0.0
         self._failure: Exception | None = None
 
     def get(self, correlation_id: str) -> Token:
-        started_at, held = time.time(), self._held
-        quiet = 0 <= started_at - self._asked_at < QUIET_SECONDS
-        if held and held.lasts(USABLE_SECONDS if quiet else FRESH_SECONDS):
-            return held
-        usable = bool(held and held.lasts(USABLE_SECONDS + 3))
-        with turn(self._lock, wait=not usable) as taken:
-            if taken and not started_at < self._asked_at <= time.time():
-                self._ask({"correlationId": correlation_id}, hurried=usable)
-            held, failure = self._held, self._failure
-        if held and (held.lasts(USABLE_SECONDS) or not failure):
-            return held
+        started_at = time.time()
+        cached = self._cached
+        in_backoff = 0 <= started_at - self._invoked_at < BACKOFF_SECONDS
+        needed_seconds = USABLE_SECONDS if in_backoff else FRESH_SECONDS
+        if cached and cached.lasts(needed_seconds):
+            return cached
+
+        # A fallback must still be usable after the broker has timed out.
+        has_fallback = cached is not None and cached.lasts(
+            USABLE_SECONDS + SHORT_INVOKE_TIMEOUT_SECONDS
+        )
+        with try_lock(self._lock, blocking=not has_fallback) as acquired:
+            # Another thread may have invoked the broker while this one waited.
+            if acquired and not happened_since(self._invoked_at, started_at):
+                event = {"correlationId": correlation_id}
+                self._renew(event, short_timeout=has_fallback)
+            cached = self._cached
+            failure = self._failure
+        if cached and (cached.lasts(USABLE_SECONDS) or not failure):
+            return cached
         raise failure or BrokerError("There is no token.")
 
     def replace(self, token: Token, correlation_id: str) -> Token:
@@ -152,31 +183,32 @@ class Tokens:
         }
         started_at = time.time()
         with self._lock:
-            reported = started_at < self._reported_at <= time.time()
-            if self._held == token and not reported:
-                self._ask(event, hurried=False)
+            reported = happened_since(self._reported_at, started_at)
+            if self._cached == token and not reported:
+                self._renew(event, short_timeout=False)
                 self._reported_at = time.time()
-            return self._held or token
+            return self._cached or token
 
-    def _ask(self, event: Mapping[str, str], hurried: bool) -> None:
+    def _renew(self, event: Mapping[str, str], short_timeout: bool) -> None:
         try:
-            self._held, self._failure = self._invoke(event, hurried), None
+            self._cached = self._invoke(event, short_timeout)
+            self._failure = None
         except AWS_ERRORS as error:
             self._failure = error
-        self._asked_at = time.time()
+        self._invoked_at = time.time()
 
-    def _invoke(self, event: Mapping[str, str], hurried: bool) -> Token:
-        client = self._hurried if hurried else self._patient
+    def _invoke(self, event: Mapping[str, str], short_timeout: bool) -> Token:
+        client = self._short_timeout_client if short_timeout else self._client
         reply = client.invoke(
             FunctionName=self._function, Payload=json.dumps(event)
         )
         payload = json.loads(reply["Payload"].read())
         if "FunctionError" in reply:  # The status is 200 even then.
             raise broker_error(payload)
-        end = payload["expiresAt"].replace("Z", "+00:00")
+        expires_at = payload["expiresAt"].replace("Z", "+00:00")
         return Token(
             payload["accessToken"],
-            datetime.fromisoformat(end).timestamp(),
+            datetime.fromisoformat(expires_at).timestamp(),
             payload.get("secretVersionId"),
         )
 
@@ -185,66 +217,87 @@ class Tokens:
 class Certificate:
     context: ssl.SSLContext
     for_version: str | None
-    until: float
-    stands_in: bool = False
+    reread_at: float
+    is_fallback: bool = False  # It replaces a version that was unreadable.
+
+
+@dataclass(frozen=True)
+class ReadFailure:
+    failed_at: float
+    error: Exception
 
 
 class Certificates:
-    """Holds the version of the secret that the token was got with."""
+    """Caches the version of the secret that the token was issued to."""
 
     def __init__(self, secret: str) -> None:
         self._secret = secret
-        service = "secretsmanager"
-        self._patient = boto3.client(service, **aws_options(secret, 2, 2))
-        self._hurried = boto3.client(service, **aws_options(secret, 1, 2))
+        self._client = boto3.client(
+            "secretsmanager",
+            **aws_options(secret, SECRET_TIMEOUT_SECONDS, attempts=2),
+        )
+        self._short_timeout_client = boto3.client(
+            "secretsmanager",
+            **aws_options(secret, SHORT_SECRET_TIMEOUT_SECONDS, attempts=2),
+        )
         self._lock = threading.Lock()
-        self._held: Certificate | None = None
-        self._failure: tuple[float, Exception] | None = None
-        self._doubted: Certificate | None = None
+        self._cached: Certificate | None = None
+        self._failure: ReadFailure | None = None
+        self._refused: Certificate | None = None
 
     def get(self, version: str | None) -> Certificate:
-        started_at, held = time.time(), self._held
-        will_do = held and held.for_version == version
-        with turn(self._lock, wait=not will_do or held is self._doubted) as on:
-            held, failure = self._held, self._failure
-            doubted = held is self._doubted
-            if held and not on:
-                return held
-            if held and held.for_version == version:
-                if started_at < held.until and not doubted:
-                    return held
-            elif not held and failure and started_at < failure[0]:
-                raise failure[1]
+        started_at = time.time()
+        cached = self._cached
+        is_usable = self._is_usable(cached, version)
+        with try_lock(self._lock, blocking=not is_usable) as acquired:
+            cached = self._cached
+            if cached and not acquired:
+                return cached  # Another thread is reading the secret.
+            is_usable = self._is_usable(cached, version)
+            if cached and is_usable and started_at < cached.reread_at:
+                return cached
+            # A read that failed while this thread waited is not repeated.
+            failure = self._failure
+            if not cached and failure and started_at < failure.failed_at:
+                raise failure.error
             try:
-                self._held = self._read(version, held, patient=doubted)
+                self._cached = self._read(version, cached)
             except AWS_ERRORS as error:
-                self._failure = (time.time(), error)
+                self._failure = ReadFailure(time.time(), error)
                 raise
-            return self._held
+            return self._cached
 
-    def doubt(self, used: Certificate) -> None:
-        """If D1 may have refused a stand-in, the next call reads again."""
-        if used.stands_in:
-            self._doubted = used
+    def report_refusal(self, used: Certificate) -> None:
+        """If D1 may have refused a fallback, the next call reads again."""
+        if used.is_fallback:
+            self._refused = used
+
+    def _is_usable(
+        self, cached: Certificate | None, version: str | None
+    ) -> bool:
+        if cached is None or cached is self._refused:
+            return False
+        return cached.for_version == version
 
     def _read(
-        self, version: str | None, held: Certificate | None, patient: bool
+        self, version: str | None, cached: Certificate | None
     ) -> Certificate:
-        client = self._hurried if held and not patient else self._patient
+        has_fallback = cached is not None and cached is not self._refused
+        client = self._short_timeout_client if has_fallback else self._client
         read = client.get_secret_value
         try:
             named = {"VersionId": version} if version else CURRENT
             secret = read(SecretId=self._secret, **named)["SecretString"]
         except AWS_ERRORS:
-            if held:
-                context = held.context
+            if cached:
+                context = cached.context
             else:
                 current = read(SecretId=self._secret, **CURRENT)
                 context = tls_context(current["SecretString"])
-            until = time.time() + STAND_IN_SECONDS
-            return Certificate(context, version, until, stands_in=True)
-        until = float("inf") if version else time.time() + REREAD_SECONDS
-        return Certificate(tls_context(secret), version, until)
+            reread_at = time.time() + FALLBACK_SECONDS
+            return Certificate(context, version, reread_at, is_fallback=True)
+        reread_at = float("inf") if version else time.time() + REREAD_SECONDS
+        return Certificate(tls_context(secret), version, reread_at)
 
 
 class D1Client:
@@ -296,8 +349,8 @@ class D1Client:
         deadline: float,
     ) -> Reply:
         certificate = self._certificates.get(token.secret_version)
-        left = deadline - time.monotonic()
-        if left <= 0:
+        seconds_left = deadline - time.monotonic()
+        if seconds_left <= 0:
             raise TimeoutError("No time was left. Nothing was carried out.")
         headers = {
             "authorization": f"Bearer {token.value}",
@@ -307,16 +360,16 @@ class D1Client:
             headers["content-type"] = "application/json"
         # A connection of its own: one kept through a freeze may be dead.
         connection = http.client.HTTPSConnection(
-            self._host, timeout=left, context=certificate.context
+            self._host, timeout=seconds_left, context=certificate.context
         )
         try:
             connection.request(method, path, data, headers)
             response = connection.getresponse()
             if response.status in REFUSAL_STATUSES:
-                self._certificates.doubt(certificate)
+                self._certificates.report_refusal(certificate)
             return Reply(response.status, response.read(), correlation_id)
         except OSError:
-            self._certificates.doubt(certificate)
+            self._certificates.report_refusal(certificate)
             raise
         finally:
             connection.close()
@@ -337,12 +390,13 @@ d1 = D1Client()
 
 def handler(event: CardEvent, context: LambdaContext) -> dict[str, object]:
     """Looks up a card's state, and passes on that field alone."""
-    issuer, card = segment(event["issuerId"]), segment(event["cardId"])
-    left = context.get_remaining_time_in_millis() / 1000
+    issuer = segment(event["issuerId"])
+    card = segment(event["cardId"])
+    seconds_left = context.get_remaining_time_in_millis() / 1000
     reply = d1.request(
         "GET",
         f"/banking/v1/issuers/{issuer}/cards/{card}",
-        timeout=left - REPLY_RESERVE_SECONDS,
+        timeout=seconds_left - REPLY_RESERVE_SECONDS,
     )
     if reply.status != 200:
         return {"status": reply.status}
