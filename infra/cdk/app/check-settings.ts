@@ -4,7 +4,7 @@ import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord, parseJson, printable } from "../../../lambda/core/untrusted-input.js";
 import { warn } from "../shared/synth-checks.js";
 import { type Context, type ContextFile, mergeContext } from "./context-files.js";
-import { findNearMisses, type NearMiss } from "./near-misses.js";
+import { findNearMisses, MAX_PATH_LENGTH, type NearMiss } from "./near-misses.js";
 import { refuseRepeated } from "./repeated-names.js";
 import type { Settings } from "./settings.js";
 
@@ -12,10 +12,8 @@ import type { Settings } from "./settings.js";
 function isSaved(value: unknown, saved: unknown): boolean {
   if (value === "") return !saved;
   const forms = [value, parseJson(String(value)), String(value).split(",")];
-  return (
-    forms.some((form) => isDeepStrictEqual(form, saved ?? false)) ||
-    (typeof value !== "object" && String(value) === saved)
-  );
+  if (forms.some((form) => isDeepStrictEqual(form, saved ?? false))) return true;
+  return typeof value !== "object" && String(value) === saved;
 }
 
 function warnOfFlags(stack: Stack, settings: Settings, given: Context, saved: Context): void {
@@ -49,10 +47,18 @@ function isSet(given: Context, setting: string): boolean {
 }
 
 /** The defaults of these replace or remove a key, or send a test stack's requests to Thales. */
-const HARMFUL_DEFAULT = /Keys$|^baseUrl$/;
+function hasHarmfulDefault(setting: string): boolean {
+  return setting.endsWith("Keys") || setting === "baseUrl";
+}
 
-/** The CDK's own names that have no namespace. */
-const CDK_NAME = /^(?:aws-.*|cli-telemetry|acknowledged-issue-numbers)$/;
+/** The CDK's own names that have no namespace, beside those that start with "aws-". */
+const CDK_NAMES = ["cli-telemetry", "acknowledged-issue-numbers"];
+
+/** Whether a name has no namespace, and is not the CDK's own. */
+function mayBeSetting(name: string): boolean {
+  const isCdkName = name.startsWith("aws-") || CDK_NAMES.includes(name);
+  return /^[\w.-]+$/.test(name) && !isCdkName;
+}
 
 /** Whether a value has the form of a list of key ids, or of a group of settings such as cardKeys. */
 function fitsKeySetting({ value, setting }: NearMiss, fields: readonly string[]): boolean {
@@ -82,10 +88,11 @@ function checkUnreadEntries(stack: Stack, settings: Settings, given: Context, fi
       const { key, setting, reason, fix } = miss;
       // All of a user's apps share ~/.cdk.json.
       const isOurs = source.name !== "~/.cdk.json" && isMeantForUs(miss, settings.fields);
-      if (isOurs && HARMFUL_DEFAULT.test(setting) && !isSet(given, setting)) throw invalidSetting(reason, fix);
-      warn(stack, `${printable(key, 80)}Unknown`, `${reason} ${fix}`);
+      const wouldDoHarm = hasHarmfulDefault(setting) && !isSet(given, setting);
+      if (isOurs && wouldDoHarm) throw invalidSetting(reason, fix);
+      warn(stack, `${printable(key, MAX_PATH_LENGTH)}Unknown`, `${reason} ${fix}`);
     }
-    for (const name of Object.keys(source.context).filter((key) => /^[\w.-]+$/.test(key) && !CDK_NAME.test(key))) {
+    for (const name of Object.keys(source.context).filter(mayBeSetting)) {
       if (settings.names.has(name) || misses.some(({ key }) => key === name)) continue;
       const message = `${name} is not a setting, and has no effect. See "Settings in cdk.json" in docs/reference.md.`;
       warn(stack, `${name}Unknown`, message);

@@ -9,7 +9,7 @@ import { D1LoginKeys } from "../login-keys/d1-login-keys.js";
 import { addCallerOutputs } from "./caller-outputs.js";
 import { readBytes } from "./json-file.js";
 import type { ProxyFor } from "./proxy-settings.js";
-import type { Settings } from "./settings.js";
+import { MAX_SHOWN_LENGTH, type Settings } from "./settings.js";
 
 /** What the card keys and the login keys take from the rest of the stack. */
 interface KeyConnections {
@@ -40,7 +40,7 @@ export function addCardKeys(stack: Stack, app: Settings, { proxyFor, metrics, al
   const multiRegion = settings.list("multiRegionKeys") ?? [];
   const unlisted = multiRegion.find((id) => !ids.includes(id));
   if (unlisted !== undefined) {
-    const problem = `cardKeys.multiRegionKeys has ${printable(unlisted, 40)}, which is not among the decryptionKeys.`;
+    const problem = `cardKeys.multiRegionKeys has ${printable(unlisted, MAX_SHOWN_LENGTH)}, which is not among the decryptionKeys.`;
     throw invalidSetting(problem, "Add it to cardKeys.decryptionKeys too.");
   }
   const keys = new D1CardKeys(stack, "CardKeys", {

@@ -13,11 +13,23 @@ export interface NearMiss {
   readonly fix: string;
 }
 
-/** The CDK's own entries: feature flags, cached lookups, and CLI options that resemble a setting. */
-const CDK_ENTRY = /^@|^aws[:-]|=|^(?:tags|roleArn)$/;
+/** The names of the CDK's own entries, which may resemble a setting. */
+const CDK_ENTRIES = [
+  // Feature flags, such as @aws-cdk/core:checkSecretUsage.
+  /^@/,
+  // The CDK's own values, such as aws:cdk:enable-path-metadata.
+  /^aws[:-]/,
+  // Cached lookups, whose names hold their parameters.
+  /=/,
+  // Options of the CDK CLI.
+  /^(?:tags|roleArn)$/,
+];
 
 /** JSON has no comments, so people switch an entry off with a prefix. */
 const COMMENTED_OUT = /^[/#_]/;
+
+/** How much of an entry's path a message or a warning's id shows. */
+export const MAX_PATH_LENGTH = 80;
 
 /** A shorter name must match exactly, or "app" would be taken for "vpc". */
 const MIN_FUZZY_LENGTH = 6;
@@ -37,11 +49,15 @@ function normalize(name: string): string {
 function resembles(given: string, wanted: string): boolean {
   const shorter = Math.min(given.length, wanted.length);
   if (shorter < MIN_FUZZY_LENGTH) return given === wanted;
-  let start = 0;
-  let end = 0;
-  while (start < shorter && given[start] === wanted[start]) start++;
-  while (start + end < shorter && given.at(-1 - end) === wanted.at(-1 - end)) end++;
-  return start === given.length || Math.max(given.length, wanted.length) - start - end <= MAX_TYPO_LENGTH;
+  let prefixLength = 0;
+  while (prefixLength < shorter && given[prefixLength] === wanted[prefixLength]) prefixLength++;
+  if (prefixLength === given.length) return true;
+
+  const maxSuffixLength = shorter - prefixLength;
+  let suffixLength = 0;
+  while (suffixLength < maxSuffixLength && given.at(-1 - suffixLength) === wanted.at(-1 - suffixLength)) suffixLength++;
+  const differingLength = Math.max(given.length, wanted.length) - prefixLength - suffixLength;
+  return differingLength <= MAX_TYPO_LENGTH;
 }
 
 function findSetting(key: string, settings: readonly string[]): string | undefined {
@@ -56,7 +72,8 @@ function findSetting(key: string, settings: readonly string[]): string | undefin
 /** The path of each entry, at any depth, whose name resembles a setting. */
 function search(object: Context, settings: readonly string[]): Pick<NearMiss, "path" | "value" | "setting">[] {
   return Object.entries(object).flatMap(([key, value]) => {
-    if (CDK_ENTRY.test(key) || COMMENTED_OUT.test(key)) return [];
+    const isCdkEntry = CDK_ENTRIES.some((pattern) => pattern.test(key));
+    if (isCdkEntry || COMMENTED_OUT.test(key)) return [];
     const setting = findSetting(key, settings);
     if (setting) return [{ path: [key], value, setting }];
     return isRecord(value) ? search(value, settings).map((found) => ({ ...found, path: [key, ...found.path] })) : [];
@@ -80,7 +97,7 @@ export function findNearMisses(
         path,
         value,
         setting,
-        reason: `${printable(path.join("."), 80)} ${place} has no effect.`,
+        reason: `${printable(path.join("."), MAX_PATH_LENGTH)} ${place} has no effect.`,
         fix: `Write it as ${spelling}, directly inside "context" in cdk.json, or remove it.`,
       };
     });

@@ -26,8 +26,15 @@ import { Settings } from "./settings.js";
 
 const BUCKET = "CodeBucket";
 
+/** A zip names the system that made it. For Unix, the upper 16 bits of a file's attributes are its mode. */
+const ZIP_OS_UNIX = 3;
+const READABLE_FILE_MODE = 0o100644;
+
 /** Lambda must be able to read each file, and the same code must make the same zip. */
-const ZIP_ENTRY = { os: 3, attrs: 0o100644 * 2 ** 16, mtime: "2020-01-01T12:00:00" };
+const ZIP_ENTRY = { os: ZIP_OS_UNIX, attrs: READABLE_FILE_MODE * 2 ** 16, mtime: "2020-01-01T12:00:00" };
+
+/** How many hex digits of its hash a zip has in its name. */
+const HASH_DIGITS = 16;
 
 /** Takes the function's code from a bucket that a parameter names, so that the account needs no bootstrap. */
 class ParameterSynthesizer extends StackSynthesizer {
@@ -35,7 +42,8 @@ class ParameterSynthesizer extends StackSynthesizer {
 
   addFileAsset({ fileName = "", sourceHash }: FileAssetSource): FileAssetLocation {
     // The broker is always the stack's first function.
-    const zipName = `${this.assets.length ? "d1-proxy-function" : "d1-token-broker"}-${sourceHash.slice(0, 16)}.zip`;
+    const functionName = this.assets.length ? "d1-proxy-function" : "d1-token-broker";
+    const zipName = `${functionName}-${sourceHash.slice(0, HASH_DIGITS)}.zip`;
     this.assets.push({ folder: fileName, zipName });
     const bucketName = Fn.ref(BUCKET);
     const objectKey = zipName;

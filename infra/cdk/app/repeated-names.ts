@@ -22,8 +22,10 @@ export function findRepeatedNames(text: string): RepeatedName[] {
     if (!colon || !names) continue;
     const isRepeated = names.includes(name);
     names.push(name);
-    if (isRepeated)
-      repeated.push({ path: openObjects.map((open) => open.at(-1)).join("."), line: lineAt(text, index) });
+    if (isRepeated) {
+      const path = openObjects.map((open) => open.at(-1)).join(".");
+      repeated.push({ path, line: lineAt(text, index) });
+    }
   }
   return repeated;
 }

@@ -4,6 +4,14 @@ import { isRecord, parseJson, quoted } from "../../../lambda/core/untrusted-inpu
 import type { ContextFile } from "./context-files.js";
 import { findNearMisses } from "./near-misses.js";
 
+/** How much of a wrong value an error shows. */
+export const MAX_SHOWN_LENGTH = 40;
+
+/** `-c` gives a list as JSON, or with commas between its items. */
+function parseList(text: string): unknown {
+  return text.startsWith("[") ? parseJson(text) : text.split(",");
+}
+
 /** Settings by name. `-c` gives each as text, while cdk.json can also hold lists, objects, numbers and flags. */
 export class Settings {
   /** The names that have been read. Once the stack is built, these are all the settings. */
@@ -18,7 +26,8 @@ export class Settings {
   constructor(get: (name: string) => unknown, prefix = "", files: readonly ContextFile[] = []) {
     this.#get = (name) => {
       this.names.add(name);
-      return get(name) === "" ? undefined : (get(name) ?? undefined);
+      const value = get(name);
+      return value === "" || value === null ? undefined : value;
     };
     this.#prefix = prefix;
     this.#files = files;
@@ -47,7 +56,7 @@ export class Settings {
     const value = this.text(name);
     if (value === undefined) return undefined;
     if (/^\d+$/.test(value)) return Number(value);
-    throw this.#invalid(name, `cannot be ${quoted(value, 40)}`, "Set it to a whole number.");
+    throw this.#invalid(name, `cannot be ${quoted(value, MAX_SHOWN_LENGTH)}`, "Set it to a whole number.");
   }
 
   flag(name: string): boolean {
@@ -55,18 +64,17 @@ export class Settings {
     if (value === "true" || value === "false") return value === "true";
     throw this.#invalid(
       name,
-      `is ${quoted(value, 40)}, which is neither true nor false`,
+      `is ${quoted(value, MAX_SHOWN_LENGTH)}, which is neither true nor false`,
       "Set it to true, or leave it out.",
     );
   }
 
   list(name: string): string[] | undefined {
     const value = this.#get(name);
-    const items: unknown =
-      typeof value === "string" ? (value.startsWith("[") ? parseJson(value) : value.split(",")) : value;
     if (value === undefined) return undefined;
-    if (Array.isArray(items) && items.every((item) => typeof item === "string"))
-      return items.map((item) => item.trim());
+    const items = typeof value === "string" ? parseList(value) : value;
+    const isTextList = Array.isArray(items) && items.every((item) => typeof item === "string");
+    if (isTextList) return items.map((item) => item.trim());
     throw this.#invalid(name, "is not a list of text", 'Write it like ["Next", "Initial"].');
   }
 
@@ -85,7 +93,7 @@ export class Settings {
     const fix = `Its fields are ${fields.join(", ")}.`;
     if (value !== true && !isRecord(value)) throw this.#invalid(name, "is not a JSON object", fix);
     const unknown = Object.keys(value).find((field) => !fields.includes(field));
-    if (unknown) throw this.#invalid(name, `has no field ${quoted(unknown, 40)}`, fix);
+    if (unknown) throw this.#invalid(name, `has no field ${quoted(unknown, MAX_SHOWN_LENGTH)}`, fix);
     return new Settings((field) => (value === true ? undefined : value[field]), `${this.#prefix}${name}.`);
   }
 

@@ -11,11 +11,14 @@ import { MAX_INLINE_BYTES, plainTemplate } from "./plain-template.js";
 
 const USAGE = "Run `npm run template DIR`, with one folder to write to. The settings come from cdk.json.";
 
+const OWN_ZIP_NAME = /^d1-(?:token-broker|proxy-function)-[0-9a-f]{16}\.zip$/;
+
 /** PowerShell drops the `--`. npm then takes the options for its own, and leaves them in these variables. */
 const { npm_config_out: outForNpm, npm_config_call: flagForNpm, npm_config_context: contextForNpm } = process.env;
 
 function readArguments(): { out: string; flags: Record<string, string> } {
-  if (/^\w+=/.test(flagForNpm ?? "") || contextForNpm) {
+  const npmTookFlag = /^\w+=/.test(flagForNpm ?? "") || contextForNpm;
+  if (npmTookFlag) {
     throw invalidSetting(
       "npm took -c for its own option, because the -- before it is missing. PowerShell drops it.",
       "Put the setting in cdk.json, or run `npm.cmd run template -- DIR -c name=value`.",
@@ -23,7 +26,9 @@ function readArguments(): { out: string; flags: Record<string, string> } {
   }
   const options = { out: { type: "string" }, context: { type: "string", short: "c", multiple: true } } as const;
   const { values, positionals = [] } = tryParse(() => parseArgs({ options, allowPositionals: true })) ?? {};
-  const [out, ...extra] = [values?.out, ...positionals, outForNpm === "true" ? "" : outForNpm].filter(Boolean);
+  // npm gives an option that has no value as "true".
+  const folderForNpm = outForNpm === "true" ? undefined : outForNpm;
+  const [out, ...extra] = [values?.out, ...positionals, folderForNpm].filter(Boolean);
   const pairs = (values?.context ?? []).map((flag) => /^([^=]+)=(.*)$/s.exec(flag)?.slice(1));
   if (!out || extra.length || pairs.includes(undefined)) throw invalidSetting("The command line is wrong.", USAGE);
   // npm runs a script in the package's folder, wherever it was started.
@@ -40,9 +45,7 @@ function save(out: string, { json, zips }: ReturnType<typeof plainTemplate>): vo
     mkdirSync(out, { recursive: true });
     for (const [name, zip] of zips) replace(name, zip);
     replace("template.json", json);
-    const stale = readdirSync(out).filter(
-      (name) => /^d1-(?:token-broker|proxy-function)-[0-9a-f]{16}\.zip$/.test(name) && !zips.has(name),
-    );
+    const stale = readdirSync(out).filter((name) => OWN_ZIP_NAME.test(name) && !zips.has(name));
     for (const name of stale) rmSync(join(out, name));
   } catch (error) {
     throw invalidSetting(

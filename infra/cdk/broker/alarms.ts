@@ -13,6 +13,7 @@ import type { Construct } from "constructs";
 import { CERTIFICATE_WARNING_DAYS } from "../../../lambda/core/metric-names.js";
 import { addTopicActions, grantAlarmTopic } from "../shared/alarm-topic.js";
 import { RUNBOOK } from "../shared/rate-alarm.js";
+import { shortAddress } from "../shared/short-address.js";
 import { brokerMetric } from "./metrics.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
@@ -37,6 +38,9 @@ export interface D1TokenBrokerAlarms {
 }
 
 const SCHEDULE_SILENT = `The D1 token's refresh schedule is not reaching the broker. ${RUNBOOK}`;
+
+/** What a new stack's first refresh gets beyond two intervals, to run and to show in the metric. */
+const FIRST_REFRESH_MARGIN_MINUTES = 2;
 
 function createSharedCacheAlarm(scope: Construct, broker: IFunction): Alarm {
   return new Alarm(scope, "SharedCacheFailing", {
@@ -111,13 +115,14 @@ function addNotifications(
 ): void {
   grantAlarmTopic(scope, topic);
   // scheduleSilent starts in ALARM, until the first refresh. A composite alarm can delay the notification until then.
+  const firstRefreshMinutes = 2 * interval.toMinutes() + FIRST_REFRESH_MARGIN_MINUTES;
   const silence = new CompositeAlarm(scope, "SilencePage", {
     // CDK's own name would be the same in two stacks that differ only in their names.
-    compositeAlarmName: `${Aws.STACK_NAME}-SilencePage-${scope.node.addr.slice(-8)}`,
+    compositeAlarmName: `${Aws.STACK_NAME}-SilencePage-${shortAddress(scope)}`,
     alarmDescription: SCHEDULE_SILENT,
     alarmRule: AlarmRule.fromAlarm(scheduleSilent, AlarmState.ALARM),
     actionsSuppressor: others.renewalsFailing,
-    actionsSuppressorWaitPeriod: Duration.minutes(2 * interval.toMinutes() + 2),
+    actionsSuppressorWaitPeriod: Duration.minutes(firstRefreshMinutes),
     actionsSuppressorExtensionPeriod: Duration.minutes(1),
   });
   for (const alarm of [...Object.values(others), silence]) addTopicActions(alarm, topic);

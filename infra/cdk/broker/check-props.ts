@@ -1,4 +1,4 @@
-import { Token } from "aws-cdk-lib";
+import { type Duration, Token } from "aws-cdk-lib";
 import { KeyUsage } from "aws-cdk-lib/aws-kms";
 import type { Construct } from "constructs";
 import { CALLER_MARGIN_MS, RENEW_BEFORE_SECONDS } from "../../../lambda/core/freshness.js";
@@ -11,21 +11,30 @@ import {
   invalidSetting,
 } from "../../../lambda/core/settings/checks.js";
 import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
-import { checkIfResolved, checkIntegerRange, checkSameRegion, isUnresolved, warn } from "../shared/synth-checks.js";
+import {
+  checkIfResolved,
+  checkIntegerRange,
+  checkMemorySize,
+  checkSameRegion,
+  isUnresolved,
+  warn,
+} from "../shared/synth-checks.js";
 import type { D1TokenBrokerProps } from "./props.js";
 
 /** EventBridge Scheduler fires at some point within its minute. */
 const SCHEDULER_PRECISION_MS = 60_000;
 const MAX_INTERVAL_MINUTES = (RENEW_BEFORE_SECONDS.min * 1000 - CALLER_MARGIN_MS - SCHEDULER_PRECISION_MS) / 60_000;
+const MAX_PROVISIONED_CONCURRENCY = 1000;
 
 /** The props that are resolved at deployment, so that their values can change while the template stays the same. */
 function deployTimeProps({ signingKeys = [], secret, renewBefore, ...props }: D1TokenBrokerProps): string[] {
   const isDeployTime = (value: string | undefined) => Token.isUnresolved(value) || value?.includes("{{resolve:");
   const texts = ["issuerId", "environment", "subject", "baseUrl", "requestEncoding"] as const;
+  const isDeployTimeSecret = secret && (secret.node.defaultChild || isDeployTime(secret.secretName));
   return [
     ...texts.filter((name) => isDeployTime(props[name])),
     ...(renewBefore?.isUnresolved() ? ["renewBefore"] : []),
-    ...(secret && (secret.node.defaultChild || isDeployTime(secret.secretName)) ? ["secret"] : []),
+    ...(isDeployTimeSecret ? ["secret"] : []),
     ...signingKeys.flatMap(({ kid, key }, index) => {
       const isDeployTimeKey = key && !isOwnedKey(key) && isDeployTime(key.keyId);
       return isDeployTime(kid) || isDeployTimeKey ? [`signingKeys[${index}]`] : [];
@@ -35,12 +44,33 @@ function deployTimeProps({ signingKeys = [], secret, renewBefore, ...props }: D1
 
 /** CDK publishes a version only when the function changes in the template, and Lambda refuses one with no change. */
 function warnOfStaleVersion(scope: Construct, props: D1TokenBrokerProps): void {
-  const late = props.provisionedConcurrency === undefined ? [] : deployTimeProps(props);
-  if (!late.length) return;
+  if (props.provisionedConcurrency === undefined) return;
+  const names = deployTimeProps(props);
+  if (!names.length) return;
   warn(
     scope,
     "versionDoesNotFollow",
-    `With provisionedConcurrency, a new value of ${late.join(", ")} publishes no version, so the alias would keep the old one. Pass plain values, or with each new value change a variable too: broker.function.addEnvironment("REVISION", "2").`,
+    `With provisionedConcurrency, a new value of ${names.join(", ")} publishes no version, so the alias would keep the old one. Pass plain values, or with each new value change a variable too: broker.function.addEnvironment("REVISION", "2").`,
+  );
+}
+
+function checkRenewBefore(renewBefore: Duration): void {
+  if (!renewBefore.isUnresolved()) {
+    checkRenewBeforeSeconds("renewBefore", renewBefore.toSeconds({ integral: false }));
+  } else if (renewBefore.unitLabel() !== "seconds") {
+    throw invalidSetting("renewBefore is a token that is not in seconds.", "Use Duration.seconds(token).");
+  }
+}
+
+function checkRefreshInterval(interval: Duration): void {
+  if (!interval.isUnresolved()) {
+    const minutes = interval.toMinutes({ integral: false });
+    const isInRange = minutes >= 1 && minutes <= MAX_INTERVAL_MINUTES;
+    if (Number.isInteger(minutes) && isInRange) return;
+  }
+  throw invalidSetting(
+    `refreshInterval cannot be ${interval.toHumanString()}.`,
+    `Use 1 to ${MAX_INTERVAL_MINUTES} whole minutes: with more, callers would wait for renewals that the schedule missed.`,
   );
 }
 
@@ -52,21 +82,10 @@ export function checkProps(scope: Construct, props: D1TokenBrokerProps): void {
   checkIfResolved("baseUrl", props.baseUrl, checkOrigin);
   if (props.signingKeys) checkKeyList(scope, "signingKeys", props.signingKeys, KeyUsage.SIGN_VERIFY);
 
-  const { memorySize, refreshInterval, renewBefore } = props;
-  if (renewBefore && !renewBefore.isUnresolved()) {
-    checkRenewBeforeSeconds("renewBefore", renewBefore.toSeconds({ integral: false }));
-  } else if (renewBefore && renewBefore.unitLabel() !== "seconds") {
-    throw invalidSetting("renewBefore is a token that is not in seconds.", "Use Duration.seconds(token).");
-  }
+  if (props.renewBefore) checkRenewBefore(props.renewBefore);
   warnOfStaleVersion(scope, props);
-  checkIntegerRange("memorySize", memorySize, 128, 10_240);
-  checkIntegerRange("provisionedConcurrency", props.provisionedConcurrency, 1, 1000);
-  const minutes = refreshInterval?.isUnresolved() ? Number.NaN : refreshInterval?.toMinutes({ integral: false });
-  if (minutes !== undefined && !(Number.isInteger(minutes) && minutes >= 1 && minutes <= MAX_INTERVAL_MINUTES)) {
-    throw invalidSetting(
-      `refreshInterval cannot be ${refreshInterval?.toHumanString()}.`,
-      `Use 1 to ${MAX_INTERVAL_MINUTES} whole minutes: with more, callers would wait for renewals that the schedule missed.`,
-    );
-  }
+  checkMemorySize(props.memorySize);
+  checkIntegerRange("provisionedConcurrency", props.provisionedConcurrency, 1, MAX_PROVISIONED_CONCURRENCY);
+  if (props.refreshInterval) checkRefreshInterval(props.refreshInterval);
   if (props.vpc) checkSameRegion(scope, "vpc", props.vpc.env);
 }

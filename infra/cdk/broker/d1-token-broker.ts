@@ -28,7 +28,25 @@ import { grantSecretRead, secretIdFor } from "./secret-access.js";
 import { addSigningKey } from "./signing-key.js";
 import { createTokenTable } from "./token-table.js";
 
-/** A function that gets and caches access tokens for one Thales D1 identity in one environment. */
+const TIMEOUT = Duration.seconds(10);
+const DEFAULT_REFRESH_INTERVAL = Duration.minutes(2);
+
+/**
+ * A function that gets and caches access tokens for one Thales D1 identity in one environment.
+ *
+ * @example
+ * ```ts
+ * import type { aws_lambda as lambda, Stack } from "aws-cdk-lib";
+ * import { D1TokenBroker } from "d1-token-broker/cdk";
+ *
+ * declare const stack: Stack;
+ * declare const caller: lambda.Function;
+ *
+ * const broker = new D1TokenBroker(stack, "Broker", { issuerId: "YourIssuer", environment: "sandbox" });
+ * // The caller's code can now use `new D1Client()`, with no options.
+ * broker.connect(caller);
+ * ```
+ */
 export class D1TokenBroker extends Construct {
   readonly function: LambdaFunction;
   /** The alias that callers and the schedule invoke, with `provisionedConcurrency`. */
@@ -56,18 +74,19 @@ export class D1TokenBroker extends Construct {
     grantSecretRead(this.secret, role, role);
     const secretId = secretIdFor(this.secret, role);
 
-    const optional = {
+    const tokenTable = props.sharedCache ? createTokenTable(this, role, storageKey) : undefined;
+    const optionalVariables = {
       D1_SUBJECT: props.subject,
       D1_BASE_URL: props.baseUrl,
       D1_REQUEST_ENCODING: props.requestEncoding,
       D1_RENEW_BEFORE_SECONDS: props.renewBefore && Tokenization.stringifyNumber(props.renewBefore.toSeconds()),
-      D1_TOKEN_TABLE: props.sharedCache ? createTokenTable(this, role, storageKey).tableName : undefined,
+      D1_TOKEN_TABLE: tokenTable?.tableName,
     };
     this.function = createServiceFunction(this, "broker", props, {
       description: "Gets and holds the Thales D1 access token",
       role,
       logGroup,
-      timeout: Duration.seconds(10),
+      timeout: TIMEOUT,
       environment: {
         D1_ISSUER_ID: props.issuerId,
         D1_ENVIRONMENT: props.environment,
@@ -75,11 +94,13 @@ export class D1TokenBroker extends Construct {
         D1_MTLS_SECRET_ID: secretId,
       },
     });
-    for (const [name, value] of Object.entries(optional)) if (value) this.function.addEnvironment(name, value);
+    for (const [name, value] of Object.entries(optionalVariables)) {
+      if (value) this.function.addEnvironment(name, value);
+    }
     this.#target = new InvokeTarget(this.function, props.provisionedConcurrency);
     this.alias = this.#target.alias;
 
-    const interval = props.refreshInterval ?? Duration.minutes(2);
+    const interval = props.refreshInterval ?? DEFAULT_REFRESH_INTERVAL;
     createRefreshSchedule(this, this.#target, interval);
     this.alarms = createAlarms(this, this.function, interval, props);
     if (props.dashboard) this.#dashboard = createDashboard(this, this.function, this.alarms);
@@ -100,13 +121,16 @@ export class D1TokenBroker extends Construct {
   grantCalls(grantee: IGrantable): Grant {
     const reader = granteeScope(grantee, this);
     const { account } = Stack.of(reader);
-    if (!this.#props.secret && knownToDiffer(account, Stack.of(this).account)) {
+    const ownsSecret = !this.#props.secret;
+    if (ownsSecret && knownToDiffer(account, Stack.of(this).account)) {
       throw invalidSetting(
         `${reader.node.path} is in the account ${account}, which cannot read the broker's own secret.`,
         "Deploy a broker there, or pass a secret with a name and an encryptionKey as `secret`.",
       );
     }
-    return this.grantToken(grantee).combine(grantSecretRead(this.secret, grantee, reader, !this.#props.secret));
+    const invokeGrant = this.grantToken(grantee);
+    const readGrant = grantSecretRead(this.secret, grantee, reader, ownsSecret);
+    return invokeGrant.combine(readGrant);
   }
 
   /** The variables that `connect` sets, for a caller that it cannot set them on. */

@@ -43,7 +43,8 @@ function referenceByPartialArn(secret: ISecret, reader: Construct): SecretRefere
   const resources = [arn + ANY_SUFFIX];
   if (env.account === stack.account && env.region === stack.region) return { id: name, resources };
   const isElsewhere = isCrossEnv(env, stack);
-  if (!looksSuffixed(name) && (isElsewhere || !Token.isUnresolved(name))) return { id: arn, resources };
+  const canUsePartialArn = !looksSuffixed(name) && (isElsewhere || !Token.isUnresolved(name));
+  if (canUsePartialArn) return { id: arn, resources };
   if (isElsewhere) throw completeArnError(`a partial ARN cannot find the name "${name}"`);
   warn(
     reader,
@@ -80,7 +81,8 @@ function grantDecrypt(secret: ISecret, key: IKey, grantee: IGrantable, reader: C
   const alias = aliasNameOf(key);
   if (alias === "alias/aws/secretsmanager") return;
   const stack = Stack.of(reader);
-  const useKeyWildcard = isOwnedKey(key) && (isCrossEnv(key.env, stack) || (isStorageKey && Stack.of(key) !== stack));
+  const isStorageKeyOfOtherStack = isStorageKey && Stack.of(key) !== stack;
+  const useKeyWildcard = isOwnedKey(key) && (isCrossEnv(key.env, stack) || isStorageKeyOfOtherStack);
   const anyKey = stack.formatArn({
     service: "kms",
     account: key.env.account,
@@ -116,11 +118,9 @@ function grantCrossAccountRead(secret: ISecret, key: IKey | undefined, reader: C
       resources: ["*"],
       conditions,
     });
-  const added = [
-    secret.addToResourcePolicy(allowAccount("secretsmanager:GetSecretValue")),
-    key?.addToResourcePolicy(allowAccount("kms:Decrypt", viaService("secretsmanager", secret))),
-  ];
-  if (added.every((result) => result?.statementAdded)) return;
+  const secretResult = secret.addToResourcePolicy(allowAccount("secretsmanager:GetSecretValue"));
+  const keyResult = key?.addToResourcePolicy(allowAccount("kms:Decrypt", viaService("secretsmanager", secret)));
+  if (secretResult?.statementAdded && keyResult?.statementAdded) return;
   const advice = key ? "" : " Import it with its encryptionKey, so that the role is granted kms:Decrypt.";
   warn(
     reader,

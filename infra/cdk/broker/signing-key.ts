@@ -16,7 +16,8 @@ export function addSigningKey(scope: Construct, { id, kid, key: existing }: Sign
   for (const statement of [SIGN, READ_PUBLIC_KEY]) {
     role.addToPrincipalPolicy(new PolicyStatement({ ...statement, resources: [key.keyArn] }));
   }
-  if (registerKeyUse(scope, added, "broker")) {
+  const isPolicyEditable = registerKeyUse(scope, added, "broker");
+  if (isPolicyEditable) {
     key.addToResourcePolicy(
       new PolicyStatement({ ...SIGN, principals: [new ArnPrincipal(role.roleArn)], resources: ["*"] }),
     );

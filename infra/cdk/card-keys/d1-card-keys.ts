@@ -87,7 +87,25 @@ export interface DecryptionKey {
 const DERIVE = "kms:DeriveSharedSecret";
 const NOT_FOR_BROKERS = "card data never passes through the broker";
 
-/** The keys for D1's encrypted card fields. It needs no broker. */
+/**
+ * The keys for D1's encrypted card fields. It needs no broker.
+ *
+ * @example
+ * ```ts
+ * import type { aws_lambda as lambda, Stack } from "aws-cdk-lib";
+ * import { D1CardKeys } from "d1-token-broker/cdk";
+ *
+ * declare const stack: Stack;
+ * declare const caller: lambda.Function;
+ * declare const thalesPublicKeyPem: string;
+ *
+ * const cardKeys = new D1CardKeys(stack, "CardKeys", {
+ *   encryptionKey: { kid: "kid-from-thales", publicKey: thalesPublicKeyPem },
+ * });
+ * // The caller's code can now encrypt and decrypt with `new D1CardCipher()`.
+ * cardKeys.connect(caller, { decrypt: true });
+ * ```
+ */
 export class D1CardKeys extends Construct {
   readonly decryptionKeys: readonly DecryptionKey[];
   /** The alarm exists once a caller that decrypts is connected with `metrics: true`. */
@@ -98,9 +116,11 @@ export class D1CardKeys extends Construct {
   constructor(scope: Construct, id: string, props: D1CardKeysProps = {}) {
     super(scope, id);
     const { encryptionKey, decryptionKeys = [{ id: "Initial" }] } = props;
-    if (decryptionKeys.length) checkKeyList(this, "decryptionKeys", decryptionKeys, KeyUsage.KEY_AGREEMENT);
-    else if (!encryptionKey)
+    if (decryptionKeys.length) {
+      checkKeyList(this, "decryptionKeys", decryptionKeys, KeyUsage.KEY_AGREEMENT);
+    } else if (!encryptionKey) {
       throw invalidSetting("There is no key at all.", "Set encryptionKey, decryptionKeys or both.");
+    }
     this.#monitoring = new KeyMonitoring(this, DECRYPTION_METRICS, props.alarmTopic);
     this.#encryptionKey = encryptionKey && readThalesKey(encryptionKey);
     this.decryptionKeys = decryptionKeys.map((entry) => {
@@ -159,7 +179,8 @@ export class D1CardKeys extends Construct {
   }
 
   #requireKeys(decrypt: boolean): void {
-    if (decrypt ? this.decryptionKeys.length : this.#encryptionKey) return;
+    const hasKeys = decrypt ? this.decryptionKeys.length > 0 : Boolean(this.#encryptionKey);
+    if (hasKeys) return;
     const missing = decrypt ? "decryptionKeys" : "encryptionKey";
     throw invalidSetting(
       `${this.node.path} has no ${missing}.`,

@@ -35,38 +35,44 @@ function fromJwk(json: Record<string, unknown>, kid: string | undefined): { key:
   const [jwk, ...more] = all.length > 1 ? all.filter((one) => one.kid === kid) : all;
   if (!jwk || more.length) refuse(`is a set of ${all.length} keys`, "Set encryptionKey.kid to the kid of one of them.");
   if (jwk.use === "sig") refuse('is a signing key ("use": "sig")', "Ask Thales for its encryption key.");
-  if (kid !== undefined && !isUnresolved(kid) && jwk.kid !== undefined && jwk.kid !== kid) {
+  const areBothKidsKnown = kid !== undefined && !isUnresolved(kid) && jwk.kid !== undefined;
+  if (areBothKidsKnown && jwk.kid !== kid) {
     refuse("has another kid than encryptionKey.kid", "Leave encryptionKey.kid out, or correct it.");
   }
-  const key =
-    tryParse(() => createPublicKey({ key: jwk, format: "jwk" })) ??
+  const key = tryParse(() => createPublicKey({ key: jwk, format: "jwk" }));
+  if (!key) {
     refuse(
       "is not a valid JWK of a public key",
       'It needs "kty": "EC", "crv": "P-256", and x and y exactly as Thales gave them.',
     );
+  }
   return { key, kid: jwk.kid };
+}
+
+function isPrivateKey(der: Buffer): boolean {
+  const types = ["pkcs8", "sec1", "pkcs1"] as const;
+  return types.some((type) => tryParse(() => createPrivateKey({ key: der, format: "der", type })));
+}
+
+function fromDer(der: Buffer): { key: KeyObject; isCa: boolean } {
+  if (isPrivateKey(der)) rejectPrivateKey();
+  const certificate = tryParse(() => new X509Certificate(der));
+  const key = tryParse(() => certificate?.publicKey ?? createPublicKey({ key: der, format: "der", type: "spki" }));
+  if (!key) refuse("is not a public key or certificate");
+  return { key, isCa: certificate?.ca ?? false };
 }
 
 function fromText(escaped: string): KeyObject {
   const text = unescapeText(escaped);
   if (/PRIVATE\s*KEY/i.test(text)) rejectPrivateKey();
-  const blocks = tryParse(() => findPemBlocks(text)) ?? refuse("is truncated");
+  const blocks = tryParse(() => findPemBlocks(text));
+  if (!blocks) refuse("is truncated");
   const ders = blocks.length ? blocks.map(({ bytes }) => bytes) : [decodeBare(text) ?? Buffer.alloc(0)];
-  const found = ders.map((key) => {
-    if (
-      (["pkcs8", "sec1", "pkcs1"] as const).some((type) =>
-        tryParse(() => createPrivateKey({ key, format: "der", type })),
-      )
-    ) {
-      rejectPrivateKey();
-    }
-    const certificate = tryParse(() => new X509Certificate(key));
-    const read = tryParse(() => certificate?.publicKey ?? createPublicKey({ key, format: "der", type: "spki" }));
-    return { key: read ?? refuse("is not a public key or certificate"), isCa: certificate?.ca };
-  });
+  const found = ders.map(fromDer);
   // A certificate may come with its chain.
   const [only, ...more] = found.length > 1 ? found.filter(({ isCa }) => !isCa) : found;
-  return only && !more.length ? only.key : refuse(`holds ${found.length} keys`, "Give only the one to encrypt to.");
+  if (!only || more.length) refuse(`holds ${found.length} keys`, "Give only the one to encrypt to.");
+  return only.key;
 }
 
 /** Parses Thales's key from any common format into the form of `D1_ENCRYPTION_KEY`. */
@@ -74,7 +80,8 @@ export function readThalesKey({ kid: givenKid, publicKey }: EncryptionKeyProps):
   const checked = (kid: unknown) => (isUnresolved(kid) ? String(kid) : checkLabel("encryptionKey.kid", kid));
   checkIfResolved("encryptionKey.kid", givenKid, checkLabel);
   if (typeof publicKey === "string" && isUnresolved(publicKey)) return { kid: checked(givenKid), publicKey };
-  if (typeof publicKey !== "string" && (!isRecord(publicKey) || ArrayBuffer.isView(publicKey))) {
+  const isJwkObject = isRecord(publicKey) && !ArrayBuffer.isView(publicKey);
+  if (typeof publicKey !== "string" && !isJwkObject) {
     refuse("is neither text nor a JWK", 'Read a file with readFileSync(path, "utf8").');
   }
 
@@ -84,8 +91,9 @@ export function readThalesKey({ kid: givenKid, publicKey }: EncryptionKeyProps):
   const json = jsonText ? (parseJson(jsonText) ?? parseTypedJson(jsonText)) : publicKey;
   const { key, kid } = isRecord(json) ? fromJwk(json, givenKid) : { key: fromText(text), kid: undefined };
   const curve = key.asymmetricKeyDetails?.namedCurve;
-  if (curve !== "prime256v1")
+  if (curve !== "prime256v1") {
     refuse(`is a ${curve ?? key.asymmetricKeyType} key`, "D1 encrypts with P-256. Ask Thales for that key.");
+  }
   // The round trip through JWK decompresses a compressed point.
   const plain = createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" });
   return { kid: checked(givenKid ?? kid), publicKey: plain.export({ format: "pem", type: "spki" }).toString() };

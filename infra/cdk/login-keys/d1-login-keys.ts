@@ -23,7 +23,9 @@ import { signerArns } from "./signer-arn.js";
 
 /** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
 export interface D1LoginKeysProps {
+  /** The issuerId from Thales, which is each token's `iss`. */
   readonly issuerId: string;
+  /** The audience from Thales, which is each token's `aud`. */
   readonly audience: string;
   /** The agreed scopes, with spaces between them. A call may narrow them. */
   readonly scope: string;
@@ -70,7 +72,27 @@ function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps):
   if (tokenLife && !tokenLife.isUnresolved()) checkLifeSeconds("tokenLife", tokenLife.toSeconds({ integral: false }));
 }
 
-/** The keys that sign login tokens for Thales's mobile SDK. Whoever can use one can log in as any cardholder. */
+/**
+ * The keys that sign login tokens for Thales's mobile SDK. Whoever can use one can log in as any cardholder.
+ *
+ * @example
+ * ```ts
+ * import type { aws_lambda as lambda, Stack } from "aws-cdk-lib";
+ * import { D1LoginKeys } from "d1-token-broker/cdk";
+ *
+ * declare const stack: Stack;
+ * declare const loginFunction: lambda.Function;
+ * declare const fromThales: { issuerId: string; audience: string; scope: string };
+ *
+ * const loginKeys = new D1LoginKeys(stack, "LoginKeys", {
+ *   issuerId: fromThales.issuerId,
+ *   audience: fromThales.audience,
+ *   scope: fromThales.scope,
+ * });
+ * // The function's code can now sign tokens with `new D1LoginTokens()`.
+ * loginKeys.connect(loginFunction);
+ * ```
+ */
 export class D1LoginKeys extends Construct {
   /** The keys. The first one signs. */
   readonly signingKeys: readonly SigningKey[];
@@ -96,7 +118,8 @@ export class D1LoginKeys extends Construct {
     addKeyOutputs(this, this.signingKeys);
 
     for (const entry of this.signingKeys) {
-      if (!registerKeyUse(this, entry, "login")) continue;
+      const isPolicyEditable = registerKeyUse(this, entry, "login");
+      if (!isPolicyEditable) continue;
       this.#editableKeys.push(entry.key);
       this.#denyOthers(entry.key.node.defaultChild as CfnKey);
     }

@@ -1,11 +1,24 @@
 import { Stack } from "aws-cdk-lib";
-import { AccountPrincipal, ArnPrincipal, type IGrantable } from "aws-cdk-lib/aws-iam";
+import { AccountPrincipal, ArnPrincipal, type IGrantable, type IPrincipal } from "aws-cdk-lib/aws-iam";
 import { Construct } from "constructs";
 import { finalRoleName } from "../shared/final-props.js";
 
-/** Whether a value refers to nothing but the partition and the account, which every stack knows. */
+/** How a resolved value, as JSON, refers to something that only its own stack has. */
+const STACK_REFERENCES = [
+  // A Ref to anything but the partition and the account, which every stack knows.
+  /"Ref":"(?!AWS::(?:Partition|AccountId)")/,
+  // Any intrinsic function but Fn::Join, which only puts text together.
+  /"Fn::(?!Join")/,
+];
+
 function isStackIndependent(stack: Stack, value: string): boolean {
-  return !/"(?:Ref":"(?!AWS::(?:Partition|AccountId)")|Fn::(?!Join"))/.test(JSON.stringify(stack.resolve(value)));
+  const json = JSON.stringify(stack.resolve(value));
+  return !STACK_REFERENCES.some((pattern) => pattern.test(json));
+}
+
+function arnOf(principal: IPrincipal): string | undefined {
+  if (principal instanceof ArnPrincipal) return principal.arn;
+  return "roleArn" in principal ? String(principal.roleArn) : undefined;
 }
 
 /** A role imported by name may have a path. Matching any path is safe, because names are unique in an account. */
@@ -26,7 +39,8 @@ export function signerArns({ grantPrincipal: principal }: IGrantable, stack: Sta
   if (name !== undefined) {
     return withAnyPath(stack.formatArn({ service: "iam", region: "", account: own.account, resource: `role/${name}` }));
   }
-  const arn = principal instanceof ArnPrincipal ? principal.arn : "roleArn" in principal && String(principal.roleArn);
-  if (!arn || (own !== stack && (resource || !isStackIndependent(own, arn)))) return [];
-  return withAnyPath(arn);
+  const arn = arnOf(principal);
+  if (!arn) return [];
+  const dependsOnOtherStack = own !== stack && (resource || !isStackIndependent(own, arn));
+  return dependsOnOtherStack ? [] : withAnyPath(arn);
 }

@@ -17,6 +17,15 @@ function variablesOf(proxy: LambdaFunction | ContainerDefinition): Record<string
   return Object.fromEntries([...environment, ...secrets].map(({ name }) => [name, ""]));
 }
 
+function sizeInBytes(variables: Record<string, unknown>): number {
+  let bytes = 0;
+  for (const [name, value] of Object.entries(variables)) {
+    const valueBytes = typeof value === "string" ? value.length : TOKEN_BYTES;
+    bytes += name.length + valueBytes;
+  }
+  return bytes;
+}
+
 /** Sets D1_PROXY_ALLOW. Synthesis fails for a pattern that can match nothing, or whose broker or key is not connected. */
 export function setAllowList(proxy: LambdaFunction | ContainerDefinition, allow: readonly string[]): void {
   // The proxy checks a token's value at start-up.
@@ -25,27 +34,26 @@ export function setAllowList(proxy: LambdaFunction | ContainerDefinition, allow:
   proxy.addEnvironment("D1_PROXY_ALLOW", Stack.of(proxy).toJsonString(allow));
   proxy.node.addValidation({
     validate() {
-      if ("taskDefinition" in proxy && proxy.environmentFiles?.length) return [];
+      const hasUnreadableVariables = "taskDefinition" in proxy && proxy.environmentFiles?.length;
+      if (hasUnreadableVariables) return [];
       const variables = variablesOf(proxy);
       const needed = patterns.map(({ route }) => ROUTE_VARIABLES[route]);
       const unused = [ROUTE_VARIABLES.decrypt, ROUTE_VARIABLES["login-token"]].filter(
         (name) => name in variables && !needed.includes(name),
       );
-      if (unused.length)
+      if (unused.length) {
         warn(
           proxy,
           "keyWithoutRoute",
           `allow has no route for ${unused.join(", ")}, so the proxy's role has rights that it never uses.`,
         );
+      }
 
-      const bytes = Object.entries(variables).reduce(
-        (sum, [name, value]) => sum + name.length + (typeof value === "string" ? value.length : TOKEN_BYTES),
-        0,
-      );
-      if (bytes > MAX_VARIABLE_BYTES)
+      if (sizeInBytes(variables) > MAX_VARIABLE_BYTES) {
         return [
           "allow and the other variables are over Lambda's 4 KB. Split the routes among several proxy functions.",
         ];
+      }
       return patterns
         .filter(({ route }) => !(ROUTE_VARIABLES[route] in variables))
         .map(({ text, route }) => `allow has "${text}", which is not connected. Call ${ROUTE_CONNECTIONS[route]}.`);

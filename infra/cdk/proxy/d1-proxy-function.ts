@@ -13,7 +13,7 @@ import { grantInvoke } from "../shared/grant-invoke.js";
 import { createLogGroup } from "../shared/log-group.js";
 import { acknowledgePci } from "../shared/pci-findings.js";
 import { createServiceFunction } from "../shared/service-function.js";
-import { checkIntegerRange, checkSameRegion } from "../shared/synth-checks.js";
+import { checkMemorySize, checkSameRegion } from "../shared/synth-checks.js";
 import { setAllowList } from "./allow-list.js";
 import { idleTimeoutVariable } from "./idle-timeout.js";
 
@@ -36,16 +36,25 @@ export interface D1ProxyFunctionProps {
    * @default no VPC
    */
   readonly vpc?: IVpc | undefined;
-  /** @default the private subnets */
+  /**
+   * The subnets of `vpc` that the function runs in.
+   * @default the private subnets
+   */
   readonly vpcSubnets?: SubnetSelection | undefined;
-  /** @default a new group that allows all outbound traffic */
+  /**
+   * The function's security groups in `vpc`.
+   * @default a new group that allows all outbound traffic
+   */
   readonly securityGroups?: readonly ISecurityGroup[] | undefined;
   /**
    * Your own symmetric key for the function's logs.
    * @default a key that AWS manages
    */
   readonly storageKey?: IKey | undefined;
-  /** @default RetentionDays.ONE_YEAR */
+  /**
+   * How long the function's logs are kept.
+   * @default RetentionDays.ONE_YEAR
+   */
   readonly logRetention?: RetentionDays | undefined;
   /**
    * Names the function's role, so that a key's policy in another stack can refer to it.
@@ -63,13 +72,30 @@ export interface ProxyFunctionConnectOptions {
   readonly name?: string | undefined;
 }
 
-/** The proxy as a Lambda function, for callers in any language. Pass it to the other constructs' `connect`. */
+/**
+ * The proxy as a Lambda function, for callers in any language. Pass it to the other constructs' `connect`.
+ *
+ * @example
+ * ```ts
+ * import type { aws_lambda as lambda, Stack } from "aws-cdk-lib";
+ * import { D1ProxyFunction, type D1TokenBroker } from "d1-token-broker/cdk";
+ *
+ * declare const stack: Stack;
+ * declare const broker: D1TokenBroker;
+ * declare const caller: lambda.Function;
+ *
+ * const proxy = new D1ProxyFunction(stack, "Proxy", { allow: ["GET /banking/v1/issuers/YourIssuer/cards/*"] });
+ * broker.connect(proxy);
+ * // The caller can now invoke the function that its variable D1_PROXY_FUNCTION names.
+ * proxy.connect(caller);
+ * ```
+ */
 export class D1ProxyFunction extends Construct {
   readonly function: LambdaFunction;
 
   constructor(scope: Construct, id: string, props: D1ProxyFunctionProps) {
     super(scope, id);
-    checkIntegerRange("memorySize", props.memorySize, 128, 10_240);
+    checkMemorySize(props.memorySize);
     if (props.vpc) checkSameRegion(this, "vpc", props.vpc.env);
     const logGroup = createLogGroup(this, props.logRetention, props.storageKey);
     const role = createFunctionRole(this, logGroup, props.roleName);

@@ -47,20 +47,32 @@ export interface D1ProxyProps {
    * @default Duration.seconds(4)
    */
   readonly idleTimeout?: Duration | undefined;
-  /** @default 8471 */
+  /**
+   * The port on the task's 127.0.0.1 that the proxy listens on, from 1024 to 65535.
+   * @default 8471
+   */
   readonly port?: number | undefined;
   /**
    * Tells two proxies of one caller apart. With "eu", the caller gets D1_PROXY_URL_EU and D1_PROXY_TOKEN_EU.
    * @default no suffix
    */
   readonly name?: string | undefined;
-  /** @default a new log group, which keeps its entries for one year */
+  /**
+   * Where the proxy's container sends its logs.
+   * @default a new log group, which keeps its entries for one year
+   */
   readonly logging?: ecs.LogDriver | undefined;
-  /** @default none if the task states its memory, and otherwise 512 */
+  /**
+   * The memory that ECS reserves for the proxy's container, in MiB. It is a soft limit.
+   * @default none if the task states its memory, and otherwise 512
+   */
   readonly memoryReservationMiB?: number | undefined;
 }
 
 const STOP_MARGIN_MS = 5000;
+
+/** The proxy does not run as root, so it cannot listen on a lower port. */
+const MIN_PORT = 1024;
 
 /** Enough for all of the proxy's limits at once, and for the health check's process. */
 const MEMORY_MIB = 512;
@@ -77,7 +89,8 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
     const reason = `In the network mode ${task.networkMode}, a task has no 127.0.0.1 of its own.`;
     throw invalidSetting(reason, "Use NetworkMode.AWS_VPC.");
   }
-  if (/^WINDOWS/.test(Stack.of(task).resolve(resource.runtimePlatform)?.operatingSystemFamily)) {
+  const operatingSystem = Stack.of(task).resolve(resource.runtimePlatform)?.operatingSystemFamily;
+  if (/^WINDOWS/.test(operatingSystem)) {
     throw invalidSetting(
       "The proxy's container needs Linux.",
       "On Windows, run dist/proxy/index.mjs inside your own container.",
@@ -85,8 +98,9 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
   }
   const samePort = task.node.children.find((child) => proxyPorts.get(child) === port);
   if (samePort) throw invalidSetting(`${samePort.node.path} has the port ${port} already.`, SECOND_PROXY_FIX);
+  const hasOwnCallers = callers?.length && callers.every((caller) => caller.taskDefinition === task);
   // CDK sends a load balancer's traffic to a task's first container, which must not be the proxy.
-  if (!task.defaultContainer || !callers?.length || callers.some((caller) => caller.taskDefinition !== task)) {
+  if (!task.defaultContainer || !hasOwnCallers) {
     throw invalidSetting(
       "callers must list containers of taskDefinition.",
       "Add your own containers first, one of them essential, and list those that call D1.",
@@ -95,7 +109,24 @@ function checkTask({ taskDefinition: task, callers, port = DEFAULT_PROXY_PORT }:
   return resource;
 }
 
-/** Adds the proxy to an ECS task as a sidecar. Pass it to the other constructs' `connect`. */
+/**
+ * Adds the proxy to an ECS task as a sidecar. Pass it to the other constructs' `connect`.
+ *
+ * @example
+ * ```ts
+ * import type { aws_ecs as ecs, Stack } from "aws-cdk-lib";
+ * import { D1Proxy, type D1TokenBroker } from "d1-token-broker/cdk";
+ *
+ * declare const stack: Stack;
+ * declare const broker: D1TokenBroker;
+ * declare const taskDefinition: ecs.TaskDefinition;
+ * declare const appContainer: ecs.ContainerDefinition;
+ *
+ * // The app's container gets the variables D1_PROXY_URL and D1_PROXY_TOKEN.
+ * const proxy = new D1Proxy(stack, "Proxy", { taskDefinition, callers: [appContainer] });
+ * broker.connect(proxy);
+ * ```
+ */
 export class D1Proxy extends Construct {
   readonly container: ecs.ContainerDefinition;
   /** The token that callers send to the proxy. */
@@ -106,7 +137,7 @@ export class D1Proxy extends Construct {
   constructor(scope: Construct, id: string, props: D1ProxyProps) {
     super(scope, id);
     const task = checkTask(props);
-    checkIntegerRange("port", props.port, 1024, MAX_PORT);
+    checkIntegerRange("port", props.port, MIN_PORT, MAX_PORT);
     const port = Tokenization.stringifyNumber(props.port ?? DEFAULT_PROXY_PORT);
     this.url = `http://127.0.0.1:${port}`;
     this.token = this.#createToken();

@@ -1,5 +1,5 @@
 import type { ContainerDefinition } from "aws-cdk-lib/aws-ecs";
-import { warn } from "../shared/synth-checks.js";
+import { warn, whenSynthesized } from "../shared/synth-checks.js";
 
 /** A secret has no value. A CDK token stays in the text, so the known part of a list can still be read. */
 type Variable = { readonly name: string; readonly value?: string };
@@ -30,11 +30,8 @@ function findProblem(caller: ContainerDefinition): string | undefined {
 /** Warns if a caller's calls to the sidecar may go to an HTTP proxy. It cannot see an image's or a file's variables. */
 export function warnOfHttpProxy(caller: ContainerDefinition): void {
   // Validation runs after aspects, which is how many companies add these variables.
-  caller.node.addValidation({
-    validate() {
-      const problem = findProblem(caller);
-      if (problem) warn(caller, "loopbackViaHttpProxy", problem);
-      return [];
-    },
+  whenSynthesized(caller, () => {
+    const problem = findProblem(caller);
+    if (problem) warn(caller, "loopbackViaHttpProxy", problem);
   });
 }

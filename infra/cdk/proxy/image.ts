@@ -13,6 +13,9 @@ interface ImageProps {
 /** A name with an optional registry, tag and digest. */
 const IMAGE_REFERENCE = /^[a-z0-9][\w.:/-]*(?:@sha256:[a-f0-9]{64})?$/i;
 
+/** How much of a wrong reference an error shows: enough for a registry and a digest. */
+const MAX_SHOWN_LENGTH = 200;
+
 /** Fargate runs x86-64 unless told otherwise. A task for EC2 runs on whatever the cluster has. */
 function platformOf(task: ecs.TaskDefinition, resource: ecs.CfnTaskDefinition): assets.Platform | undefined {
   const stated: unknown = Stack.of(task).resolve(resource.runtimePlatform)?.cpuArchitecture;
@@ -30,7 +33,7 @@ export function proxyImage(props: ImageProps, resource: ecs.CfnTaskDefinition): 
   }
   if (baseImage !== undefined && (Token.isUnresolved(baseImage) || !IMAGE_REFERENCE.test(baseImage))) {
     throw invalidSetting(
-      `baseImage cannot be ${quoted(baseImage, 200)}.`,
+      `baseImage cannot be ${quoted(baseImage, MAX_SHOWN_LENGTH)}.`,
       "Name an image of Node.js 24 by its tag or digest, as text that is known at synthesis.",
     );
   }

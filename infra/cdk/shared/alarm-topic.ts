@@ -8,6 +8,7 @@ import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 import { isRecord } from "../../../lambda/core/untrusted-input.js";
 import { aliasNameOf, resolveAlias } from "./kms-key.js";
+import { shortAddress } from "./short-address.js";
 import { checkSameRegion, knownToDiffer, warn } from "./synth-checks.js";
 
 const CLOUDWATCH = "cloudwatch.amazonaws.com";
@@ -26,32 +27,37 @@ const DEFAULT_ACTIONS = [
 
 type Policy = CfnTopicPolicy | CfnTopicInlinePolicy;
 
+function topicArnsOf(policy: Policy): string[] {
+  const arns = "topics" in policy ? policy.topics : [policy.topicArn];
+  return arns.filter((arn) => typeof arn === "string");
+}
+
 /** The app's policies for a topic, whether they refer to it or spell out its ARN. */
 function findTopicPolicies(topic: ITopic): Policy[] {
   const resource = topic.node.defaultChild;
-  const name = CfnTopic.isCfnTopic(resource) && Stack.of(topic).resolve(resource.topicName);
+  const name = CfnTopic.isCfnTopic(resource) ? Stack.of(topic).resolve(resource.topicName) : undefined;
   const { environment } = Stack.of(topic);
-  const isTopic = (arn: string, policy: Policy) =>
-    arn === topic.topicArn ||
+  function isTopic(arn: string, policy: Policy): boolean {
+    if (arn === topic.topicArn) return true;
+    const hasSameName = typeof name === "string" && arn.endsWith(`:${name}`);
     // A name is unique only within one account and region.
-    (typeof name === "string" && arn.endsWith(`:${name}`) && Stack.of(policy).environment === environment) ||
-    Tokenization.reverseString(arn).tokens.some((token) => Reference.isReference(token) && token.target === resource);
+    if (hasSameName && Stack.of(policy).environment === environment) return true;
+    const { tokens } = Tokenization.reverseString(arn);
+    return tokens.some((token) => Reference.isReference(token) && token.target === resource);
+  }
   return topic.node.root.node
     .findAll()
     .filter((node) => CfnTopicPolicy.isCfnTopicPolicy(node) || CfnTopicInlinePolicy.isCfnTopicInlinePolicy(node))
-    .filter((policy) =>
-      ("topics" in policy ? policy.topics : [policy.topicArn]).some(
-        (arn) => typeof arn === "string" && isTopic(arn, policy),
-      ),
-    );
+    .filter((policy) => topicArnsOf(policy).some((arn) => isTopic(arn, policy)));
 }
 
 /** Adds a statement to a document, once. SNS requires a unique Sid on every statement. */
 function withStatement(document: Record<string, unknown>, added: Record<string, unknown>): object {
   const others = [document.Statement ?? []].flat().filter((one) => !isRecord(one) || one.Sid !== added.Sid);
-  const named = others.map((one, index) =>
-    isRecord(one) && !one.Sid && "Effect" in one ? { Sid: `D1Statement${index}`, ...one } : one,
-  );
+  const named = others.map((statement, index) => {
+    const lacksSid = isRecord(statement) && !statement.Sid && "Effect" in statement;
+    return lacksSid ? { Sid: `D1Statement${index}`, ...statement } : statement;
+  });
   return { ...document, Statement: [...named, added] };
 }
 
@@ -66,7 +72,7 @@ function grantAlarmPublish(scope: Construct, topic: ITopic): void {
     );
   }
   const publish = new PolicyStatement({
-    sid: `D1Alarms${Token.isUnresolved(account) ? "" : account}${topic.node.addr.slice(-8)}`,
+    sid: `D1Alarms${Token.isUnresolved(account) ? "" : account}${shortAddress(topic)}`,
     actions: ["sns:Publish"],
     principals: [new ServicePrincipal(CLOUDWATCH)],
     resources,
@@ -75,7 +81,8 @@ function grantAlarmPublish(scope: Construct, topic: ITopic): void {
   for (const policy of findTopicPolicies(topic)) {
     const document: unknown = policy.policyDocument;
     const resolved: unknown = Stack.of(policy).resolve(document);
-    if (resolved !== undefined && !(isRecord(resolved) && "Statement" in resolved)) {
+    const isEditable = resolved === undefined || (isRecord(resolved) && "Statement" in resolved);
+    if (!isEditable) {
       warn(
         scope,
         "alarmTopicOutOfReach",
@@ -104,7 +111,8 @@ function grantTopicKey(scope: Construct, key: IKey | undefined): void {
     resources: ["*"],
     conditions: { StringEqualsIfExists: { "aws:SourceAccount": Stack.of(scope).account } },
   });
-  if (key && resolveAlias(key).addToResourcePolicy(statement).statementAdded) return;
+  const result = key ? resolveAlias(key).addToResourcePolicy(statement) : undefined;
+  if (result?.statementAdded) return;
   warn(
     scope,
     "alarmTopicKey",
@@ -119,26 +127,28 @@ export function appHasAlarmTopic(scope: Construct): boolean {
   return appsWithTopic.has(scope.node.root);
 }
 
+/** CDK can refer to another account's topic only by its name, and throws when it resolves one that has none. */
+function checkTopicHasName(scope: Construct, topic: ITopic): void {
+  try {
+    Stack.of(scope).resolve(topic.topicArn);
+  } catch {
+    throw invalidSetting(`alarmTopic is in the account ${topic.env.account}, and has no name.`, "Give it a topicName.");
+  }
+}
+
 /** Lets the alarms publish to a topic, or warns if that cannot be granted here. CDK's `SnsAction` grants nothing. */
 export function grantAlarmTopic(scope: Construct, topic: ITopic): void {
   const { account } = Stack.of(scope);
   appsWithTopic.add(scope.node.root);
-  if (topic.fifo)
+  if (topic.fifo) {
     throw invalidSetting("alarmTopic is a FIFO topic.", "Use a standard topic: CloudWatch cannot publish to it.");
+  }
   checkSameRegion(scope, "alarmTopic", topic.env);
   const resource = topic.node.defaultChild;
   const isOwned = CfnTopic.isCfnTopic(resource);
-  if (isOwned && knownToDiffer(topic.env.account, account)) {
-    try {
-      Stack.of(scope).resolve(topic.topicArn);
-    } catch {
-      throw invalidSetting(
-        `alarmTopic is in the account ${topic.env.account}, and has no name.`,
-        "Give it a topicName.",
-      );
-    }
-  }
-  if (topic.masterKey || (isOwned && resource.kmsMasterKeyId)) grantTopicKey(scope, topic.masterKey);
+  if (isOwned && knownToDiffer(topic.env.account, account)) checkTopicHasName(scope, topic);
+  const isEncrypted = topic.masterKey || (isOwned && resource.kmsMasterKeyId);
+  if (isEncrypted) grantTopicKey(scope, topic.masterKey);
   if (!isOwned) {
     warn(
       scope,
@@ -148,7 +158,11 @@ export function grantAlarmTopic(scope: Construct, topic: ITopic): void {
     return;
   }
   // The topic may be given its policy after the construct is created, so an aspect defers this to synthesis.
-  Aspects.of(scope).add({ visit: (node) => node === scope && grantAlarmPublish(scope, topic) });
+  Aspects.of(scope).add({
+    visit(node) {
+      if (node === scope) grantAlarmPublish(scope, topic);
+    },
+  });
 }
 
 /** Notifies a topic when an alarm fires and when it clears. */

@@ -4,14 +4,14 @@ import { CfnManagedPolicy, CfnPolicy, CfnRole, CfnRolePolicy } from "aws-cdk-lib
 import type { CfnFunction, Function as LambdaFunction } from "aws-cdk-lib/aws-lambda";
 import { CfnLogGroup } from "aws-cdk-lib/aws-logs";
 import type { Construct } from "constructs";
-import { isCrossEnv, knownToDiffer, warn } from "./synth-checks.js";
+import { isCrossEnv, knownToDiffer, warn, whenSynthesized } from "./synth-checks.js";
 
 const USE_OWN_LOG_GROUP = "Use a log group in the alarm's account and region.";
 
 function findLogGroup(caller: Construct, name: string | undefined): CfnLogGroup | undefined {
-  const group = caller.node.root.node
-    .findAll()
-    .find((node) => name !== undefined && "logGroupName" in node && node.logGroupName === name)?.node.defaultChild;
+  if (name === undefined) return undefined;
+  const constructs = caller.node.root.node.findAll();
+  const group = constructs.find((node) => "logGroupName" in node && node.logGroupName === name)?.node.defaultChild;
   return CfnLogGroup.isCfnLogGroup(group) ? group : undefined;
 }
 
@@ -43,10 +43,11 @@ function lacksPermission({ role }: LambdaFunction, actions: RegExp): boolean {
   const documents = toJson([resource.policies, ...attached.map(({ policyDocument }) => policyDocument)]);
   // Of the managed policies, only Lambda's own are known here: they allow logs, and no KMS action.
   const managed = (stack.resolve(resource.managedPolicyArns) ?? []).map(toJson) as string[];
-  const known = managed.filter((arn) => /AWSLambda(?:Basic|VPCAccess)ExecutionRole/.test(arn)).map(() => '"logs:');
-  return (
-    known.length === managed.length && !actions.test(documents + known.join()) && !/"Action":\[?"\*"/.test(documents)
-  );
+  const known = managed.filter((arn) => /AWSLambda(?:Basic|VPCAccess)ExecutionRole/.test(arn));
+  if (known.length < managed.length) return false;
+  const managedActions = known.length ? '"logs:' : "";
+  const allowsEverything = /"Action":\[?"\*"/.test(documents);
+  return !allowsEverything && !actions.test(documents + managedActions);
 }
 
 function functionProblem(caller: LambdaFunction): string | undefined {
@@ -55,8 +56,9 @@ function functionProblem(caller: LambdaFunction): string | undefined {
   if (level === "WARN" || level === "ERROR" || level === "FATAL") {
     return `its application log level is ${level}, and Lambda treats the metric lines as INFO. Set the level to INFO.`;
   }
-  if (lacksPermission(caller, /"logs:/))
+  if (lacksPermission(caller, /"logs:/)) {
     return "its role may not write logs. Allow logs:CreateLogStream and logs:PutLogEvents.";
+  }
   if (findLogGroup(caller, logGroup)?.kmsKeyId && lacksPermission(caller, /"kms:(?:\*|GenerateDataKey)/)) {
     return "its role may not use its log group's key. Allow kms:GenerateDataKey and kms:Decrypt through CloudWatch Logs.";
   }
@@ -120,11 +122,8 @@ export function warnOfLostMetrics(owner: Construct, caller: LambdaFunction | Con
     warn(caller, "metricsElsewhere", message);
   }
   // Validation runs after aspects, which may change a log level or attach a policy.
-  caller.node.addValidation({
-    validate() {
-      const problem = "taskDefinition" in caller ? containerProblem(caller) : functionProblem(caller);
-      if (problem) warn(caller, "metricsLost", `The alarm ${alarm} cannot see this caller's calls: ${problem}`);
-      return [];
-    },
+  whenSynthesized(caller, () => {
+    const problem = "taskDefinition" in caller ? containerProblem(caller) : functionProblem(caller);
+    if (problem) warn(caller, "metricsLost", `The alarm ${alarm} cannot see this caller's calls: ${problem}`);
   });
 }

@@ -42,7 +42,8 @@ export function reserveVariable(caller: Construct, variable: string, owner: Cons
   if (other && other !== owner) {
     throw invalidSetting(`${caller.node.path} is already connected to ${other.node.path} under this name.`, fix);
   }
-  connections.set(caller, taken.set(variable, owner));
+  taken.set(variable, owner);
+  connections.set(caller, taken);
 }
 
 function notConnectableError(given: unknown, grantMethod: string): Error {
@@ -67,8 +68,9 @@ export function resolveCaller(given: D1Caller, grantMethod: string, name: string
     : {};
   const proxyFunction = parts.function && proxyFunctions.has(parts.function) ? parts.function : undefined;
   const construct = parts.container ?? proxyFunction ?? (given as LambdaFunction | ContainerDefinition);
-  if (!Construct.isConstruct(construct) || !("addEnvironment" in construct))
+  if (!Construct.isConstruct(construct) || !("addEnvironment" in construct)) {
     throw notConnectableError(given, grantMethod);
+  }
   const isProxy = proxyPorts.has(construct) || proxyFunctions.has(construct);
   if (isProxy && name !== undefined) throw invalidSetting("The proxy reads no named variables.", SECOND_PROXY_FIX);
   return {
@@ -87,15 +89,15 @@ export function resolveCaller(given: D1Caller, grantMethod: string, name: string
 
 /** The grantee as a construct, whose stack gets the grant, or else `fallback`. */
 export function granteeScope(grantee: IGrantable, fallback: Construct): Construct {
-  return (
-    [grantee, grantee.grantPrincipal].find((one): one is typeof one & Construct => Construct.isConstruct(one)) ??
-    fallback
-  );
+  if (Construct.isConstruct(grantee)) return grantee;
+  if (Construct.isConstruct(grantee.grantPrincipal)) return grantee.grantPrincipal;
+  return fallback;
 }
 
 export function assertNotBroker(grantee: IGrantable, owner: Construct, why: string): void {
   const { grantPrincipal: principal } = grantee;
-  if (!("roleArn" in principal && brokerRoles.has(principal.roleArn))) return;
+  const isBroker = "roleArn" in principal && brokerRoles.has(principal.roleArn);
+  if (!isBroker) return;
   throw invalidSetting(
     `${granteeScope(grantee, owner).node.path} runs with a broker's role.`,
     `Connect the caller: ${why}.`,

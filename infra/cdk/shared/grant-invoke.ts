@@ -47,10 +47,8 @@ export function grantInvoke(
     throw invalidSetting(`The grantee is in the account ${account}, and its role has no fixed name.`, fix);
   }
   refuseRenamedRole(invoked, principal, described);
-  const id = `Invoke${Construct.isConstruct(principal) ? Names.uniqueId(principal) : described}`.replace(
-    /[^\w:*.-]/g,
-    "",
-  );
+  const principalName = Construct.isConstruct(principal) ? Names.uniqueId(principal) : described;
+  const id = `Invoke${principalName}`.replace(/[^\w:*.-]/g, "");
   for (const target of [invoked, alias]) {
     if (target && !target.node.tryFindChild(id)) target.addPermission(id, { principal, scope: target });
   }

@@ -6,8 +6,9 @@ import type { OperationMetrics } from "../../../lambda/core/metric-names.js";
 import { appHasAlarmTopic, grantAlarmTopic } from "./alarm-topic.js";
 import { createRateAlarm, failureRate } from "./rate-alarm.js";
 import { type ServiceMetrics, serviceMetrics } from "./service-metrics.js";
+import { shortAddress } from "./short-address.js";
 import { addRowToDashboards } from "./stack-dashboards.js";
-import { warn } from "./synth-checks.js";
+import { warn, whenSynthesized } from "./synth-checks.js";
 
 /** A nested stack's name is not known at synthesis. */
 function topLevelStack(stack: Stack): Stack {
@@ -26,13 +27,13 @@ export class KeyMonitoring {
   #alarm?: Alarm;
 
   constructor(scope: Construct, names: OperationMetrics, topic: ITopic | undefined) {
-    this.service = `${topLevelStack(Stack.of(scope)).stackName}-${names.total}-${scope.node.addr.slice(-8)}`;
+    this.service = `${topLevelStack(Stack.of(scope)).stackName}-${names.total}-${shortAddress(scope)}`;
     this.metric = serviceMetrics(scope, this.service);
     this.alarmId = `${names.total}Failing`;
     this.#scope = scope;
     this.#names = names;
     this.#topic = topic;
-    scope.node.addValidation({ validate: () => this.#warnIfNobodyIsNotified() });
+    whenSynthesized(scope, () => this.#warnIfNobodyIsNotified());
   }
 
   /** Returns the alarm, which the first call creates. */
@@ -55,7 +56,7 @@ export class KeyMonitoring {
     return alarm;
   }
 
-  #warnIfNobodyIsNotified(): string[] {
+  #warnIfNobodyIsNotified(): void {
     const scope = this.#scope;
     if (this.#topic && !this.#alarm) {
       warn(
@@ -64,14 +65,15 @@ export class KeyMonitoring {
         `There is no alarm ${this.alarmId} until a caller is connected with metrics: true.`,
       );
     }
-    const actions = this.#alarm && Stack.of(scope).resolve((this.#alarm.node.defaultChild as CfnAlarm).alarmActions);
-    if (this.#alarm && !actions?.length && appHasAlarmTopic(scope)) {
+    if (!this.#alarm) return;
+    const resource = this.#alarm.node.defaultChild as CfnAlarm;
+    const actions = Stack.of(scope).resolve(resource.alarmActions);
+    if (!actions?.length && appHasAlarmTopic(scope)) {
       warn(
         scope,
         "alarmWithoutTopic",
         `The alarm ${this.alarmId} notifies nobody. Give this construct an alarmTopic too.`,
       );
     }
-    return [];
   }
 }

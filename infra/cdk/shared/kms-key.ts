@@ -72,7 +72,8 @@ export function aliasNameOf(key: IKey): string | undefined {
 
 /** The target of an alias that this app defines. Anything else is returned unchanged. */
 export function resolveAlias(key: IKey): IKey {
-  return "aliasName" in key && key.node.defaultChild && "aliasTargetKey" in key ? (key.aliasTargetKey as IKey) : key;
+  const isOwnedAlias = "aliasName" in key && key.node.defaultChild && "aliasTargetKey" in key;
+  return isOwnedAlias ? (key.aliasTargetKey as IKey) : key;
 }
 
 function checkExistingKey(scope: Construct, name: string, key: IKey, usage: KeyUsage): void {
@@ -103,7 +104,8 @@ function checkExistingKey(scope: Construct, name: string, key: IKey, usage: KeyU
 export function checkKeyList(scope: Construct, list: string, keys: readonly KeyEntry[], usage: KeyUsage): void {
   for (const [index, { id, kid, key }] of keys.entries()) {
     const name = `${list}[${index}]`;
-    if (typeof id !== "string" || Token.isUnresolved(id) || !/^[A-Za-z0-9]{1,64}$/.test(id)) {
+    const isValidId = typeof id === "string" && !Token.isUnresolved(id) && /^[A-Za-z0-9]{1,64}$/.test(id);
+    if (!isValidId) {
       throw invalidSetting(`${name}.id cannot be ${JSON.stringify(id)}.`, 'Use letters and digits, such as "Initial".');
     }
     if (keys.findIndex((other) => other.id === id) !== index) {
@@ -114,7 +116,8 @@ export function checkKeyList(scope: Construct, list: string, keys: readonly KeyE
   }
   const kids = keys.map(({ id, kid, key }) => {
     const known = kid ?? key?.keyId;
-    const isPending = known === LOOKUP_PLACEHOLDER || (isUnresolved(known) && !Token.isUnresolved(known));
+    const isDummyValue = isUnresolved(known) && !Token.isUnresolved(known);
+    const isPending = known === LOOKUP_PLACEHOLDER || isDummyValue;
     return known === undefined || isPending ? `key ${id}` : known;
   });
   checkKids(list, kids);
@@ -124,13 +127,15 @@ export function checkKeyList(scope: Construct, list: string, keys: readonly KeyE
 export function checkCallerEnv({ id, key }: Required<KeyEntry>, caller: Construct, action: string, kind: string): void {
   const { account, region } = Stack.of(caller);
   const isCrossAccount = knownToDiffer(key.env.account, account);
-  if (knownToDiffer(key.env.region, region) || (isCrossAccount && isOwnedKey(key))) {
+  const isCrossRegion = knownToDiffer(key.env.region, region);
+  if (isCrossRegion || (isCrossAccount && isOwnedKey(key))) {
     const fix = `Give the caller's stack a ${kind} of its own, with this key or its replica as Key.fromKeyArn().`;
     throw invalidSetting(`${caller.node.path} is in another account or region than the key "${id}".`, fix);
   }
   const warning = kind === "D1CardKeys" ? "decryptionKeyInAnotherAccount" : "keyInAnotherAccount";
-  if (isCrossAccount)
+  if (isCrossAccount) {
     warn(caller, warning, `The policy of the key "${id}" must allow the account ${account} ${action}.`);
+  }
 }
 
 /** The value of `D1_SIGNING_KEYS` or `D1_DECRYPTION_KEYS`, for a function in `scope`. */

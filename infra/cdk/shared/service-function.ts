@@ -10,6 +10,8 @@ import { createNetworkPolicy } from "./function-role.js";
 import { NO_ASYNC_RETRIES } from "./grant-invoke.js";
 import { warn, whenSynthesized } from "./synth-checks.js";
 
+const DEFAULT_MEMORY_MB = 1024;
+
 /** The props that `D1TokenBroker` and `D1ProxyFunction` both pass on to their function. */
 interface ServiceFunctionProps {
   readonly memorySize?: number;
@@ -54,7 +56,7 @@ export function createServiceFunction(
     ...NO_ASYNC_RETRIES,
     // Named only if a stack in another account or region refers to it.
     functionName: PhysicalName.GENERATE_IF_NEEDED,
-    memorySize: memorySize ?? 1024,
+    memorySize: memorySize ?? DEFAULT_MEMORY_MB,
     ...withoutUndefined({ vpc, vpcSubnets, securityGroups: securityGroups && [...securityGroups] }),
   });
   checkInjectedProps(created, options);

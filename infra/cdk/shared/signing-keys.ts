@@ -59,11 +59,13 @@ export function registerKeyUse(scope: Construct, { id, key }: SigningKey, use: U
   }
   if (key.keyId === LOOKUP_PLACEHOLDER) return false;
   const known = uses.get(scope.node.root) ?? new Map<string, Use>();
-  if ((known.get(key.keyArn) ?? use) !== use) {
+  const earlierUse = known.get(key.keyArn);
+  if (earlierUse !== undefined && earlierUse !== use) {
     const fix = "Give each its own key: whoever can mint a login could otherwise get D1's access tokens.";
     throw invalidSetting(`The key "${id}" is both a broker's key and a login key.`, fix);
   }
-  uses.set(scope.node.root, known.set(key.keyArn, use));
+  known.set(key.keyArn, use);
+  uses.set(scope.node.root, known);
   if (reservedKeys.has(key) && (isPolicyEditable || use === "login")) {
     const fix = "Give each construct its own keys: a key's policy allows only one construct's roles.";
     throw invalidSetting(`The key "${id}" is in use already.`, fix);

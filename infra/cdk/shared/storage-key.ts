@@ -20,13 +20,14 @@ const LOG_ENCRYPTION = [
 
 function checkLogKey(scope: Construct, name: string, key: IKey): void {
   const resource = key.node.defaultChild;
-  if (aliasNameOf(key))
+  if (aliasNameOf(key)) {
     throw invalidSetting(`${name} is an alias.`, "Pass the key itself: CloudWatch Logs takes no alias.");
+  }
   checkSameRegion(scope, name, key.env);
-  if (
-    CfnKey.isCfnKey(resource) &&
-    (knownToDiffer(resource.keySpec, "SYMMETRIC_DEFAULT") || knownToDiffer(resource.keyUsage, "ENCRYPT_DECRYPT"))
-  ) {
+  if (!CfnKey.isCfnKey(resource)) return;
+  const hasOtherSpec = knownToDiffer(resource.keySpec, "SYMMETRIC_DEFAULT");
+  const hasOtherUsage = knownToDiffer(resource.keyUsage, "ENCRYPT_DECRYPT");
+  if (hasOtherSpec || hasOtherUsage) {
     throw invalidSetting(`${name} is a ${resource.keySpec} key.`, "Use a symmetric key for encryption.");
   }
 }

@@ -2,6 +2,9 @@ import { Annotations, type Environment, Stack, Token } from "aws-cdk-lib";
 import type { Construct } from "constructs";
 import { invalidSetting } from "../../../lambda/core/settings/checks.js";
 
+/** Lambda's limits on a function's memory. */
+const MEMORY_MB = { min: 128, max: 10_240 };
+
 /** Whether two accounts, or two regions, are known at synthesis to differ. */
 export function knownToDiffer(a: string | undefined, b: string | undefined): boolean {
   return a !== undefined && b !== undefined && !Token.isUnresolved(a) && !Token.isUnresolved(b) && a !== b;
@@ -32,9 +35,13 @@ export function checkIfResolved(
 }
 
 export function checkIntegerRange(name: string, value: number | undefined, min: number, max: number): void {
-  if (value === undefined || Token.isUnresolved(value) || (Number.isInteger(value) && value >= min && value <= max))
-    return;
+  if (value === undefined || Token.isUnresolved(value)) return;
+  if (Number.isInteger(value) && value >= min && value <= max) return;
   throw invalidSetting(`${name} cannot be ${value}.`, `Set it to a whole number from ${min} to ${max}.`);
+}
+
+export function checkMemorySize(memorySize: number | undefined): void {
+  checkIntegerRange("memorySize", memorySize, MEMORY_MB.min, MEMORY_MB.max);
 }
 
 /** Users acknowledge a warning by its `id`, so an id must never change. */
