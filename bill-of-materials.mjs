@@ -2,6 +2,11 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 
+/** The folder of the innermost package in a path, with its scope if it has one. */
+const PACKAGE_FOLDER = /^.*node_modules\/(?:@[^/]+\/)?[^/]+/;
+
+const NOTICE_SEPARATOR = `\n${"-".repeat(80)}\n`;
+
 const manifestIn = (folder) => JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
 
 /** Each package that has code in some bundles, once. */
@@ -9,7 +14,7 @@ function bundledPackages(metafiles) {
   const inputs = metafiles.flatMap(({ outputs }) =>
     Object.values(outputs).flatMap((output) => Object.keys(output.inputs)),
   );
-  const folders = inputs.map((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input)?.[0]).filter(Boolean);
+  const folders = inputs.map((input) => PACKAGE_FOLDER.exec(input)?.[0]).filter(Boolean);
   const found = [...new Set(folders)].filter(existsSync).map((folder) => ({ ...manifestIn(folder), folder }));
   const byVersion = new Map(found.map((one) => [`${one.name}@${one.version}`, one]));
   return [...byVersion.keys()].sort().map((key) => byVersion.get(key));
@@ -18,11 +23,10 @@ function bundledPackages(metafiles) {
 export function licenceNotices(metafiles) {
   const entries = bundledPackages(metafiles).map(({ name, version, license, folder }) => {
     const files = readdirSync(folder).filter((file) => /^(licen[sc]e|notice)/i.test(file));
-    return [`${name} ${version} (${license})`, ...files.map((file) => readFileSync(join(folder, file), "utf8"))].join(
-      "\n\n",
-    );
+    const texts = files.map((file) => readFileSync(join(folder, file), "utf8"));
+    return [`${name} ${version} (${license})`, ...texts].join("\n\n");
   });
-  return entries.join(`\n${"-".repeat(80)}\n`);
+  return entries.join(NOTICE_SEPARATOR);
 }
 
 function component({ name, version, license }) {
