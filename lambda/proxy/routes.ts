@@ -22,7 +22,7 @@ const OWN_PATHS = [
   // Anything under /_proxy, even after extra slashes or "./".
   /^\/+(?:\.\/+)*_proxy(?:\/|$)/i,
   // One of the proxy's routes behind a mistaken base URL. Such a request holds card data in the clear.
-  /_proxy\/+(?:encrypt|decrypt|login-token)\/*$/i,
+  new RegExp(`_proxy/+(?:${Object.keys(OWN_ROUTES).join("|")})/*$`, "i"),
 ];
 
 const OWN_ROUTES_BY_PATH = new Map(Object.keys(OWN_ROUTES).map((name) => [`/_proxy/${name}`, name as RouteName]));
