@@ -9,9 +9,12 @@ import { loginVariableNames } from "../lambda/core/settings/login.js";
 import { cardVariableNames, clientVariableNames } from "../lambda/core/settings/variables.js";
 import { codeBlocks, PAGES, readPage } from "./support/docs.js";
 
-const missing = (page, names) => {
+/** The names that no table of the page has as code. A name may follow its group, as in `cardKeys.thalesKid`. */
+const missingFromTables = (page, names) => {
   expect(names.length).toBeGreaterThan(5);
-  return names.filter((name) => !readPage(page).includes(`\`${name}`));
+  const rows = matches(readPage(page), /^(\|.*)/gm).join("\n");
+  const hasRow = (name) => new RegExp(`[\`.]${name.replaceAll("|", "\\|")}(?![\\w-])`).test(rows);
+  return names.filter((name) => !hasRow(name));
 };
 const matches = (text, pattern) => [...text.matchAll(pattern)].map(([, name]) => name);
 const commandsOf = (command) => [command, ...command.commands.flatMap(commandsOf)];
@@ -20,12 +23,12 @@ const withoutCode = (page) => readPage(page).replace(/^ *```.*?^ *```/gms, "");
 test("the runbook gives each error code with whether to retry", () => {
   const row = (code) =>
     `${code}\` | ${new D1BrokerError({ code, stage: "sign", reason: "" }).retryable ? "yes" : "no"} |`;
-  expect(missing("docs/operations.md", ERROR_CODES.map(row))).toEqual([]);
+  expect(missingFromTables("docs/operations.md", ERROR_CODES.map(row))).toEqual([]);
 });
 
-test("the reference names every prop, option, setting, route, metric and flag", () => {
+test("the reference has a row for every prop, option, setting, event field, route, metric and flag", () => {
   const fields = (file) =>
-    matches(readPage(file), /^export interface \w+(?:Props|Options) \{(.*?)^\}/gms).flatMap((body) =>
+    matches(readPage(file), /^export interface \w+(?:Props|Options|Request) \{(.*?)^\}/gms).flatMap((body) =>
       matches(body, /^ {2}readonly (\w+)/gm),
     );
   const withProps = [
@@ -35,12 +38,19 @@ test("the reference names every prop, option, setting, route, metric and flag", 
       "card-keys/thales-key",
       "login-keys/d1-login-keys",
       "proxy/d1-proxy",
+      "proxy/d1-proxy-function",
       "shared/signing-keys",
     ].map((name) => `infra/cdk/${name}.ts`),
     ...["client", "card-data", "login-token"].map((name) => `lambda/${name}/options.ts`),
+    "lambda/client/d1-client.ts",
+    "lambda/card-data/d1-card-cipher.ts",
+    "lambda/login-token/d1-login-tokens.ts",
+    "lambda/core/protocol.ts",
     "infra/emulator/emulator.ts",
   ];
-  const appSource = readPage("infra/cdk/app/app-stack.ts") + readPage("infra/cdk/app/key-settings.ts");
+  const appSource = ["app-stack", "key-settings", "proxy-settings"]
+    .map((name) => readPage(`infra/cdk/app/${name}.ts`))
+    .join("\n");
   const names = [
     ...withProps.flatMap(fields),
     ...matches(appSource, /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g),
@@ -52,7 +62,7 @@ test("the reference names every prop, option, setting, route, metric and flag", 
       options.filter(({ hidden }) => !hidden).map(({ long }) => long),
     ),
   ];
-  expect(missing("docs/reference.md", names)).toEqual([]);
+  expect(missingFromTables("docs/reference.md", names)).toEqual([]);
 });
 
 test.each(PAGES)("every link in %s leads to a file, and to a heading in it", (page) => {

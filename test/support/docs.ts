@@ -6,6 +6,7 @@ export const PAGES = [
   "README.md",
   "CONTRIBUTING.md",
   "SECURITY.md",
+  "lambda/example/README.md",
   ...readdirSync(new URL("docs", root)).map((name) => `docs/${name}`),
 ];
 
