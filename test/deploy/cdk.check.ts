@@ -6,7 +6,7 @@ import { bootstrap, createCdkProject } from "./support/cdk-project.js";
 import { example, onboard } from "./support/stack.js";
 
 const GUIDE = "docs/first-cvv.md";
-const LAST_RELEASE = "2ec3699";
+const LAST_RELEASE = "c3a8a69";
 const EVENT = { cardId: "card-1" };
 const CVV = { cvv: expect.stringMatching(/^\d{3}$/) };
 

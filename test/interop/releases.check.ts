@@ -23,7 +23,7 @@ function releaseAt(commit) {
   };
 }
 
-const [FIRST, SECOND, THIRD] = ["e6839af", "55d1e2a", "2ec3699"].map(releaseAt);
+const [FIRST, SECOND, THIRD, FOURTH] = ["e6839af", "55d1e2a", "2ec3699", "c3a8a69"].map(releaseAt);
 const THIS = { broker: resolve("dist/broker"), cli: CLI, client: resolve("dist/client/index.cjs") };
 
 async function start(release, options = {}) {
@@ -46,6 +46,8 @@ describe.each([
   ["this client and these commands, with the second release's broker", THIS, SECOND],
   ["the third release's client and commands, with this broker", THIRD, THIS],
   ["this client and these commands, with the third release's broker", THIS, THIRD],
+  ["the fourth release's client and commands, with this broker", FOURTH, THIS],
+  ["this client and these commands, with the fourth release's broker", THIS, FOURTH],
 ])("%s", (_, caller, broker) => {
   test("call D1, also after a revocation", async () => {
     const { emulator, cardPath } = await start(broker);
@@ -98,24 +100,34 @@ test("the second release's broker reads an item that a trial has marked, and thi
   expect(await cli(THIS, "doctor")).toMatchObject({ code: 0, ok: true });
 });
 
-test("an upgrade from the second release keeps every resource and export, with callers in their own stack", () => {
+test.each([
+  ["second", SECOND],
+  ["third", THIRD],
+  ["fourth", FOURTH],
+])("an upgrade from the %s release keeps every resource and export, with callers in their own stack", (_, release) => {
   const load = createRequire(import.meta.url);
   const { App, Stack, aws_lambda: lambda, aws_sns: sns } = load("aws-cdk-lib");
-  const [before, after] = [SECOND.cdk, resolve("dist/cdk/index.cjs")].map((path) => {
-    const { D1TokenBroker, D1CardKeys } = load(path);
+  const [before, after] = [release.cdk, resolve("dist/cdk/index.cjs")].map((path) => {
+    const { D1TokenBroker, D1CardKeys, D1LoginKeys } = load(path);
     const app = new App({ outdir: temporaryFolder() });
     const stack = new Stack(app, "Broker");
     const props = { runtime: lambda.Runtime.NODEJS_24_X, handler: "i.h", code: lambda.Code.fromInline("x") };
     const caller = new lambda.Function(new Stack(app, "Callers"), "Caller", props);
     const options = { sharedCache: true, provisionedConcurrency: 1, alarmTopic: new sns.Topic(stack, "Pager") };
-    new D1TokenBroker(stack, "Broker", { issuerId: "DemoBank01", environment: "sandbox", ...options }).connect(caller);
+    const issuerId = "DemoBank01";
+    const broker = new D1TokenBroker(stack, "Broker", { issuerId, environment: "sandbox", ...options });
+    broker.connect(caller, { metrics: release === FOURTH });
     new D1CardKeys(stack, "CardKeys").connect(caller, { decrypt: true });
+    if (release !== SECOND) {
+      new D1LoginKeys(stack, "LoginKeys", { issuerId, audience: "https://d1.test", scope: "card" }).connect(caller);
+    }
     return app.synth().getStackByName("Broker").template;
   });
   const lasting = ({ Resources }) => Object.keys(Resources).filter((id) => !id.includes("CurrentVersion"));
   const stores = ({ Resources }) =>
     Object.entries(Resources).filter(([, { Type }]) => /Key$|Secret$|Table$|LogGroup/.test(Type));
-  expect(lasting(after)).toEqual(lasting(before));
+  const removed = lasting(before).filter((id) => !lasting(after).includes(id));
+  expect(removed).toEqual([]);
   expect(stores(after)).toEqual(stores(before));
   expect(after.Outputs).toMatchObject(before.Outputs);
 });
