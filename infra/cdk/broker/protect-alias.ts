@@ -2,13 +2,9 @@ import { ReferenceStrength, Stack } from "aws-cdk-lib";
 import type { Alias } from "aws-cdk-lib/aws-lambda";
 import type { Construct } from "constructs";
 import { warn } from "../shared/synth-checks.js";
+import { topLevelStack } from "../shared/top-level-stack.js";
 
 const STRENGTH_FLAG = "@aws-cdk/core:defaultCrossStackReferences";
-
-function topLevelStack(scope: Construct): Stack {
-  const stack = Stack.of(scope);
-  return stack.nestedStackParent ? topLevelStack(stack.nestedStackParent) : stack;
-}
 
 /**
  * Keeps a caller's reference to the alias strong in an app whose references are weak, so that CloudFormation refuses to

@@ -9,12 +9,9 @@ import { type ServiceMetrics, serviceMetrics } from "./service-metrics.js";
 import { shortAddress } from "./short-address.js";
 import { addRowToDashboards } from "./stack-dashboards.js";
 import { warn, whenSynthesized } from "./synth-checks.js";
+import { topLevelStack } from "./top-level-stack.js";
 
 /** A nested stack's name is not known at synthesis. */
-function topLevelStack(stack: Stack): Stack {
-  return stack.nestedStackParent ? topLevelStack(stack.nestedStackParent) : stack;
-}
-
 /** The metrics, the alarm and the dashboard row for what callers do with card keys or login keys. */
 export class KeyMonitoring {
   /** The `service` dimension. It is plain text, so that a caller in another stack needs no export for it. */
@@ -27,7 +24,7 @@ export class KeyMonitoring {
   #alarm?: Alarm;
 
   constructor(scope: Construct, names: OperationMetrics, topic: ITopic | undefined) {
-    this.service = `${topLevelStack(Stack.of(scope)).stackName}-${names.total}-${shortAddress(scope)}`;
+    this.service = `${topLevelStack(scope).stackName}-${names.total}-${shortAddress(scope)}`;
     this.metric = serviceMetrics(scope, this.service);
     this.alarmId = `${names.total}Failing`;
     this.#scope = scope;
