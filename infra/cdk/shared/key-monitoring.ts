@@ -11,7 +11,6 @@ import { addRowToDashboards } from "./stack-dashboards.js";
 import { warn, whenSynthesized } from "./synth-checks.js";
 import { topLevelStack } from "./top-level-stack.js";
 
-/** A nested stack's name is not known at synthesis. */
 /** The metrics, the alarm and the dashboard row for what callers do with card keys or login keys. */
 export class KeyMonitoring {
   /** The `service` dimension. It is plain text, so that a caller in another stack needs no export for it. */
@@ -24,6 +23,7 @@ export class KeyMonitoring {
   #alarm?: Alarm;
 
   constructor(scope: Construct, names: OperationMetrics, topic: ITopic | undefined) {
+    // A nested stack's name is not known at synthesis.
     this.service = `${topLevelStack(scope).stackName}-${names.total}-${shortAddress(scope)}`;
     this.metric = serviceMetrics(scope, this.service);
     this.alarmId = `${names.total}Failing`;
