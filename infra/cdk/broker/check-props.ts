@@ -14,6 +14,7 @@ import { checkKeyList, isOwnedKey } from "../shared/kms-key.js";
 import {
   checkIfResolved,
   checkIntegerRange,
+  checkIsDuration,
   checkMemorySize,
   checkSameRegion,
   isUnresolved,
@@ -55,6 +56,7 @@ function warnOfStaleVersion(scope: Construct, props: D1TokenBrokerProps): void {
 }
 
 function checkRenewBefore(renewBefore: Duration): void {
+  checkIsDuration("renewBefore", renewBefore);
   if (!renewBefore.isUnresolved()) {
     checkRenewBeforeSeconds("renewBefore", renewBefore.toSeconds({ integral: false }));
   } else if (renewBefore.unitLabel() !== "seconds") {
@@ -63,6 +65,7 @@ function checkRenewBefore(renewBefore: Duration): void {
 }
 
 function checkRefreshInterval(interval: Duration): void {
+  checkIsDuration("refreshInterval", interval);
   if (!interval.isUnresolved()) {
     const minutes = interval.toMinutes({ integral: false });
     const isInRange = minutes >= 1 && minutes <= MAX_INTERVAL_MINUTES;

@@ -18,7 +18,7 @@ import { denyOthers } from "../shared/deny-others.js";
 import { KeyMonitoring } from "../shared/key-monitoring.js";
 import { addKeyOutputs, checkCallerEnv, checkKeyList, createP256Key, keysVariable } from "../shared/kms-key.js";
 import { registerKeyUse, SIGN, type SigningKey, type SigningKeyProps } from "../shared/signing-keys.js";
-import { isUnresolved, knownToDiffer, warn, whenSynthesized } from "../shared/synth-checks.js";
+import { checkIsDuration, isUnresolved, knownToDiffer, warn, whenSynthesized } from "../shared/synth-checks.js";
 import { signerArns } from "./signer-arn.js";
 
 /** Properties of `D1LoginKeys`. Thales gives the first three at onboarding. */
@@ -69,6 +69,7 @@ function checkProps({ issuerId, audience, scope, tokenLife }: D1LoginKeysProps):
   if (!isUnresolved(issuerId)) checkIssuerId("issuerId", issuerId);
   if (!isUnresolved(audience)) checkAudience("audience", audience);
   if (!isUnresolved(scope)) checkScope("scope", scope);
+  checkIsDuration("tokenLife", tokenLife);
   if (tokenLife && !tokenLife.isUnresolved()) checkLifeSeconds("tokenLife", tokenLife.toSeconds({ integral: false }));
 }
 
