@@ -1,13 +1,22 @@
 // Builds dist/. Everything but the AWS SDK and CDK is bundled, and the functions and the proxy bundle the SDK too.
+// `--source-maps` makes a build for debugging. Packing and deploying build again, so neither gets it.
 import { execFileSync } from "node:child_process";
 import { copyFileSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { parseArgs } from "node:util";
 import { build } from "esbuild";
 import { cycloneDx, licenceNotices } from "./bill-of-materials.mjs";
+import { currentStamp, writeStamp } from "./build-stamp.mjs";
 
 process.chdir(dirname(fileURLToPath(import.meta.url)));
+
+const { values: flags } = parseArgs({ options: { "source-maps": { type: "boolean", default: false } } });
+const sourceMaps = flags["source-maps"];
+
+// Taken first, so that an edit during the build leaves dist/ out of date.
+const stamp = currentStamp({ sourceMaps });
 
 const common = {
   bundle: true,
@@ -16,11 +25,18 @@ const common = {
   format: "cjs",
   absWorkingDir: process.cwd(),
   metafile: true,
+  sourcemap: sourceMaps,
   logLevel: "warning",
 };
 
 // The SDK's ES modules shake down to the commands in use; its CommonJS files do not.
-const lambdaFunction = { ...common, minify: true, mainFields: ["module", "main"], legalComments: "none" };
+const lambdaFunction = {
+  ...common,
+  mainFields: ["module", "main"],
+  legalComments: "none",
+  // A debugger shows variables by the names that they have in the bundle.
+  minify: !sourceMaps,
+};
 
 const library = {
   ...common,
@@ -105,3 +121,4 @@ execFileSync(process.execPath, [tsc, "--emitDeclarationOnly"], { stdio: "inherit
 write("types/package.json", '{ "type": "commonjs" }\n');
 for (const name of CALLER_LIBRARIES)
   write(`${name}/index.d.mts`, `export * from "../types/lambda/${name}/index.js";\n`);
+writeStamp(stamp);
