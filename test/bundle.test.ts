@@ -44,8 +44,10 @@ test("an error of one entry point is an instance of the other's class", async ()
   const cardData = await import("../dist/card-data/index.mjs");
   const error = await new cardData.D1CardCipher({ env: {} }).encrypt({}).catch((thrown) => thrown);
   class Own extends client.D1BrokerError {}
-  expect([error, new Error()].map((one) => one instanceof client.D1BrokerError)).toEqual([true, false]);
-  expect([error, new Own(error)].map((one) => one instanceof Own)).toEqual([false, true]);
+  expect(error).toBeInstanceOf(client.D1BrokerError);
+  expect(new Error()).not.toBeInstanceOf(client.D1BrokerError);
+  expect(error).not.toBeInstanceOf(Own);
+  expect(new Own(error)).toBeInstanceOf(Own);
 });
 
 test("the CycloneDX list beside the broker names what is bundled, at the locked versions", () => {

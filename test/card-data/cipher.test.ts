@@ -146,7 +146,7 @@ describe("decrypt", () => {
       }),
     );
     expect(kms.derivations).toBe(100);
-    expect(secrets.some((secret) => secret.some(Boolean))).toBe(false);
+    expect(secrets).toEqual(times(100, () => Buffer.alloc(32)));
   });
 
   test.runIf(process.env.ECDH_ES_VECTORS)("derives the keys of the published examples", () => {
@@ -320,7 +320,8 @@ describe("on the emulator", () => {
     vi.setSystemTime(Date.now() + IDLE_TIMEOUT_MS.max);
     onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
     await cipher.decrypt(jwe);
-    await expect.poll(() => [opened, servers.awsListener.sockets.size]).toEqual([2, 1]);
+    await expect.poll(() => servers.awsListener.sockets.size).toBe(1);
+    expect(opened).toBe(2);
   });
 
   test("calls that are given up release their permits to others, and a failing key holds up no other", async () => {

@@ -125,13 +125,15 @@ test("the deadline spans the retry after a 401, and knows whether that has been 
     const { d1, revoked, timed } = await start();
     revoked.add(d1.sent[0]);
     const [error, ms] = await timed(failure(d1.fetch("/card", { callTimeoutMs })));
-    fates.push([error.code, ms, error.retryable, /may have carried out/.test(error.reason)]);
+    fates.push({ code: error.code, ms, retryable: error.retryable, reason: error.reason });
   }
+  const unsent = { code: "TIMEOUT", retryable: true, reason: expect.not.stringContaining("may have carried out") };
+  const sent = { code: "TIMEOUT", retryable: false, reason: expect.stringContaining("may have carried out") };
   expect(fates).toEqual([
-    ["TIMEOUT", 0, true, false],
-    ["TIMEOUT", 25, false, true],
-    ["TIMEOUT", 75, true, false],
-    ["TIMEOUT", 125, false, true],
+    { ...unsent, ms: 0 },
+    { ...sent, ms: 25 },
+    { ...unsent, ms: 75 },
+    { ...sent, ms: 125 },
   ]);
 });
 

@@ -87,5 +87,5 @@ test.each([
   const results = [];
   for (const seed of times(SEEDS, Number)) results.push({ seed, ...(await simulate({ ...setup, seed })) });
   expect(results.filter(({ failedLate }) => Math.max(...failedLate) > 1)).toEqual([]);
-  expect(results.some(({ failedInTrouble }) => failedInTrouble > 10)).toBe(true);
+  expect(Math.max(...results.map(({ failedInTrouble }) => failedInTrouble))).toBeGreaterThan(10);
 });

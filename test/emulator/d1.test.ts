@@ -1,6 +1,7 @@
 import { generateKeyPairSync, sign } from "node:crypto";
 import { request } from "node:https";
 import { json } from "node:stream/consumers";
+import { inspect } from "node:util";
 import { expect, test } from "vitest";
 import { MINUTE, startStack } from "../support/stack.js";
 
@@ -58,8 +59,7 @@ test("the token endpoint refuses each breach of Thales's rules", async () => {
     { headers: { "content-type": "text/plain" } },
     { method: "PUT" },
   ]) {
-    expect(breach).toEqual(breach);
-    expect((await exchange(breach)).statusCode).toBe(400);
+    expect((await exchange(breach)).statusCode, inspect(breach)).toBe(400);
   }
 });
 

@@ -75,7 +75,7 @@ describe("the Python caller", () => {
     expect(await call()).toEqual(ACTIVE);
     expect(await call()).toEqual(ACTIVE);
     expect(emulator.counts).toMatchObject({ invocations: 1, secretReads: 2 });
-    expect(readdirSync(cwd)).toMatchObject([]);
+    expect(readdirSync(cwd)).toEqual([]);
     emulator.injectFault("d1Token", { status: 400 });
     await emulator.recycleBroker();
     emulator.advanceTime(860_000);

@@ -107,9 +107,8 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
     [431, "16 KiB", cardPath, { headers: { cookie: "x".repeat(17_000) } }],
   ]) {
     const { json, text, headers, ...reply } = await send(path, options);
-    expect(path).toEqual(path);
-    expect(reply.status).toEqual(status);
-    expect(text).toContain(cause);
+    expect(reply.status, path).toBe(status);
+    expect(text, path).toContain(cause);
     expect(headers["x-d1-proxy-error"]).toEqual(json.code);
     expect(text).not.toContain(CARD.pan);
   }
@@ -120,25 +119,37 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
 test("the status says whether D1 may have acted", async () => {
   const { send, post, cardPath, emulator, endFault } = await start({}, { hang: true });
   const short = { "x-d1-timeout-ms": "300" };
-  const outcome = ({ status, json }) => [status, json?.code, json?.retryable];
+  const outcome = ({ status, json }) => ({ status, code: json?.code, retryable: json?.retryable });
   const during = async (target, fault, call) => {
     const end = emulator.injectFault(target, fault);
     return outcome(await call().finally(end));
   };
   const read = (headers) => () => send(cardPath, { headers });
-  expect(outcome(await read(short)())).toEqual([503, "TIMEOUT", true]);
+  expect(outcome(await read(short)())).toEqual({ status: 503, code: "TIMEOUT", retryable: true });
   endFault();
   const { json } = await send(`${V2}/credentials`);
-  expect(await during("d1Api", { reset: true }, read())).toEqual([502, "D1_UNREACHABLE", false]);
-  expect(await during("d1Api", { hang: true }, read(short))).toEqual([504, "TIMEOUT", false]);
-  expect(await during("d1Api", { status: 700 }, read())).toEqual([502, "D1_BAD_REPLY", false]);
-  expect(await during("d1Api", { status: 500 }, read())).toEqual([500, undefined, undefined]);
-  expect(await during("kms", { hang: true }, () => post("/_proxy/decrypt", json, short))).toEqual([
-    503,
-    "TIMEOUT",
-    true,
-  ]);
-  expect(outcome(await read({ "x-d1-timeout-ms": "0" })())).toEqual([503, "TIMEOUT", true]);
+  expect(await during("d1Api", { reset: true }, read())).toEqual({
+    status: 502,
+    code: "D1_UNREACHABLE",
+    retryable: false,
+  });
+  expect(await during("d1Api", { hang: true }, read(short))).toEqual({
+    status: 504,
+    code: "TIMEOUT",
+    retryable: false,
+  });
+  expect(await during("d1Api", { status: 700 }, read())).toEqual({
+    status: 502,
+    code: "D1_BAD_REPLY",
+    retryable: false,
+  });
+  expect(await during("d1Api", { status: 500 }, read())).toEqual({ status: 500 });
+  expect(await during("kms", { hang: true }, () => post("/_proxy/decrypt", json, short))).toEqual({
+    status: 503,
+    code: "TIMEOUT",
+    retryable: true,
+  });
+  expect(outcome(await read({ "x-d1-timeout-ms": "0" })())).toEqual({ status: 503, code: "TIMEOUT", retryable: true });
   expect(emulator.counts.apiCalls).toBe(5);
 });
 

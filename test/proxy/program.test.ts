@@ -120,7 +120,10 @@ test("the file runs alone, unprivileged, on a container's credentials, and follo
   const decrypt = async () => (await post("/_proxy/decrypt", json)).json.exp;
   expect(await decrypt()).toBe("1230");
   AccessKeyId = "second";
-  await expect.poll(async () => [await decrypt(), keys[0], keys.at(-1)]).toEqual(["1230", "first", "second"]);
+  await expect.poll(() => decrypt().then(() => keys.at(-1))).toBe("second");
+  expect(await decrypt()).toBe("1230");
+  expect(keys[0]).toBe("first");
+  expect(keys.at(-1)).toBe("second");
 });
 
 test("the emulator starts one too", async () => {

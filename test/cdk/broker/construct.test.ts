@@ -292,7 +292,8 @@ describe("operations", () => {
     broker.connect(caller(stack, {}, "Quiet"));
     expect(broker.alarms.callsFailing).toBeUndefined();
     for (const id of ["One", "Two"]) broker.connect(caller(stack, {}, id), { metrics: true });
-    expect(["Quiet", "One"].map((id) => variables(stack, id).D1_METRICS)).toEqual([undefined, "true"]);
+    expect(variables(stack, "Quiet").D1_METRICS).toBeUndefined();
+    expect(variables(stack, "One").D1_METRICS).toBe("true");
     const alarm = resource(stack, "BrokerCallsFailing", "AWS::CloudWatch::Alarm").Properties;
     expect(alarm).toMatchObject({ Threshold: 10, TreatMissingData: "notBreaching", AlarmActions: [expect.anything()] });
     expect(alarm.Metrics.map(({ Expression, MetricStat }) => Expression ?? MetricStat.Metric.MetricName)).toEqual([

@@ -95,14 +95,16 @@ test("the decryption key keeps its logical ID, is retained, and has outputs", ()
 
 test("multiRegion is chosen for all new keys, or for one beside a key that exists", () => {
   const flags = (props) =>
-    Object.values(Template.fromStack(buildKeys(() => props).stack).toJSON().Resources).map(({ Properties }) => [
-      Properties.MultiRegion,
-      Properties.KeyPolicy.Statement[0].Action.includes("kms:ReplicateKey"),
-    ]);
-  expect(flags({ multiRegion: true })).toEqual([[true, true]]);
+    Object.values(Template.fromStack(buildKeys(() => props).stack).toJSON().Resources).map(({ Properties }) => ({
+      multiRegion: Properties.MultiRegion,
+      actions: Properties.KeyPolicy.Statement[0].Action,
+    }));
+  const replicable = { multiRegion: true, actions: expect.arrayContaining(["kms:ReplicateKey"]) };
+  const regional = { multiRegion: undefined, actions: expect.not.arrayContaining(["kms:ReplicateKey"]) };
+  expect(flags({ multiRegion: true })).toEqual([replicable]);
   expect(flags({ decryptionKeys: [{ id: "Initial" }, { id: "Next", multiRegion: true }] })).toEqual([
-    [undefined, false],
-    [true, true],
+    regional,
+    replicable,
   ]);
 });
 

@@ -145,7 +145,10 @@ test("a caller whose calls may go to an HTTP proxy gets a warning, however late 
   expect(warnings(other)).toContain("in the clear");
   const lacking = ({ node }) => /127\.0\.0\.1 to (.*?) \(/.exec(node.metadata.map(({ data }) => data).join())?.[1];
   expect(callers.map(lacking)).toEqual(cases.map(([, expected]) => expected));
-  expect([late, byAspect, bySecret, bystander].map(lacking)).toEqual(["NO_PROXY", "NO_PROXY", "NO_PROXY", undefined]);
+  expect(lacking(late)).toBe("NO_PROXY");
+  expect(lacking(byAspect)).toBe("NO_PROXY");
+  expect(lacking(bySecret)).toBe("NO_PROXY");
+  expect(lacking(bystander)).toBeUndefined();
 });
 
 test("a container, and a role with the variables, get what a function gets", () => {

@@ -387,10 +387,8 @@ test("old versions that cannot be decrypted get a warning, and status tells two 
     const { serialNumber, fingerprint256 } = new X509Certificate(JSON.parse(stage(name)).cert);
     return { serialNumber, fingerprint256, issuer: new X509Certificate(ca.certificate).subject };
   });
-  expect([code, ...versions.slice(0, 3)]).toMatchObject([
-    0,
-    ...marks,
-    { role: "replaced", problem: expect.stringContaining("decrypt") },
-  ]);
+  expect(code).toBe(0);
+  expect(versions.slice(0, 2)).toMatchObject(marks);
+  expect(versions[2]).toMatchObject({ role: "replaced", problem: expect.stringContaining("decrypt") });
   expect(marks[0].serialNumber).not.toBe(marks[1].serialNumber);
 });

@@ -40,7 +40,7 @@ test("calls that wait take the token that the calls ahead have got", async () =>
   const { d1, burst, emulator } = await start(undefined, { maxConnections: 4 });
   await d1.warmUp();
   emulator.revokeTokens();
-  expect(await burst(100)).toMatchObject([200]);
+  expect(await burst(100)).toEqual([200]);
   expect(emulator.counts).toMatchObject({ apiCalls: 104, invocations: 2 });
 });
 
@@ -83,7 +83,8 @@ test("connections that have gone stale are closed, not just left", async () => {
   await burst(5);
   emulator.advanceTime(IDLE_TIMEOUT_MS.default);
   await burst(1);
-  await expect.poll(() => [front.opened, front.sockets.size]).toEqual([6, 1]);
+  await expect.poll(() => front.sockets.size).toBe(1);
+  expect(front.opened).toBe(6);
 });
 
 test.each([0, 1.5, "many"])("maxConnections cannot be %j", async (maxConnections) => {

@@ -101,7 +101,7 @@ describe("401", () => {
     const responses = await Promise.all(times(10, () => fetch("/banking/v2/x", { method: "POST", body: "same" })));
     expect(responses.map(({ status }) => status)).toEqual(times(10, () => 404));
     expect(emulator.counts).toMatchObject({ exchanges: 2, apiCalls: 21 });
-    expect(requests.slice(1).every(({ body }) => body === "same")).toBe(true);
+    expect(requests.slice(1).map(({ body }) => body)).toEqual(times(20, () => "same"));
   });
 
   test("never loops, and is handed back without a second send when the same token comes back", async () => {

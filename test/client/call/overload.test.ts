@@ -98,9 +98,11 @@ test("at the end of a burst's time, only the probe is cut off", async () => {
   const { clock, client } = await createFleet();
   const d1 = client({ maxConnections: 8, latencyMs: () => 400 });
   await clock.run(d1.fetch());
-  const call = () => d1.fetch("/card", { callTimeoutMs: 1000 }).catch((error) => error.retryable);
+  const call = () =>
+    d1.fetch("/card", { callTimeoutMs: 1000 }).catch((error) => (error.retryable ? "unsent" : "cut off"));
   const outcomes = await clock.run(Promise.all(times(100, call)));
-  expect([200, false].map((kind) => outcomes.filter((one) => one === kind).length)).toEqual([16, 1]);
+  expect(outcomes.filter((outcome) => outcome === 200)).toHaveLength(16);
+  expect(outcomes.filter((outcome) => outcome === "cut off")).toHaveLength(1);
 });
 
 test("a connection whose reply was merely slow is reused", async () => {
