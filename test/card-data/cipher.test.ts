@@ -9,9 +9,11 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Kms } from "../../infra/emulator/aws/kms.js";
 import { concatKdf } from "../../lambda/card-data/decrypt-jwe.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
+import { SLOW_REQUEST_MS } from "../../lambda/core/aws/sdk-options.js";
 import { IDLE_TIMEOUT_MS } from "../../lambda/core/network/idle-timeout.js";
 import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { failure, startStack, times } from "../support/stack.js";
+import { holdRequests, suppressHedge, useVirtualClock } from "../support/timing.js";
 
 const CARD = { pan: "4111111111111111", exp: "1230" };
 const thales = generateKeyPairSync("ec", { namedCurve: "P-256" });
@@ -278,11 +280,11 @@ describe("on the emulator", () => {
   );
 
   test.each([
-    [{ errorName: "AccessDeniedException", times: 1 }, "DECRYPTION_KEY_UNUSABLE", "decrypt: true"],
-    [{ errorName: "KMSInternalException", status: 500 }, "DECRYPTION_UNAVAILABLE", "do not call D1 again"],
-    [{ hang: true }, "TIMEOUT", "KMS did not answer"],
-  ])("%j is %s", async (fault, code, text) => {
-    const { cipher, jwe, emulator } = await startCards({ timeoutMs: 1500 });
+    [{ errorName: "AccessDeniedException", times: 1 }, "DECRYPTION_KEY_UNUSABLE", "decrypt: true", 30_000],
+    [{ errorName: "KMSInternalException", status: 500 }, "DECRYPTION_UNAVAILABLE", "do not call D1 again", 4000],
+    [{ hang: true }, "TIMEOUT", "KMS did not answer", 200],
+  ])("%j is %s", async (fault, code, text, timeoutMs) => {
+    const { cipher, jwe, emulator } = await startCards({ timeoutMs });
     emulator.injectFault("kms", fault);
     expect(await failure(cipher.decrypt(jwe))).toMatchObject({
       code,
@@ -293,6 +295,7 @@ describe("on the emulator", () => {
 
   test("KMS throttling for a second and a half is waited out, and a burst does not multiply the requests", async () => {
     const { cipher, jwe, emulator, servers } = await startCards();
+    suppressHedge(SLOW_REQUEST_MS);
     let requests = 0;
     let mostOpen = 0;
     servers.awsServer.on("request", () => {
@@ -313,6 +316,9 @@ describe("on the emulator", () => {
   ])("%s keeps its connection, but not for over five minutes", async (_, variables) => {
     const { cipher, jwe, servers } = await startCards();
     for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
+    useVirtualClock();
+    // Only the client may close a connection.
+    servers.awsServer.keepAliveTimeout = 0;
     let opened = 0;
     servers.awsServer.on("connection", () => opened++);
     for (const _ of times(20, String)) await cipher.decrypt(jwe);
@@ -325,15 +331,18 @@ describe("on the emulator", () => {
   });
 
   test("calls that are given up release their permits to others, and a failing key holds up no other", async () => {
-    const { cipher, jwe, emulator, kms } = await startCards({ timeoutMs: 3000 });
+    const { cipher, jwe, emulator, kms, servers } = await startCards();
+    const clock = useVirtualClock();
+    let requests = 0;
+    servers.awsServer.on("request", () => requests++);
     const other = kms.createKey("ECC_NIST_P256", "KEY_AGREEMENT");
-    const second = new D1CardCipher({ decryptionKeys: [{ kid: other.keyId, keyArn: other.keyArn }], timeoutMs: 900 });
+    const second = new D1CardCipher({ decryptionKeys: [{ kid: other.keyId, keyArn: other.keyArn }] });
     const end = emulator.injectFault("kms", { hang: true, times: 64 });
     const controller = new AbortController();
     const calls = Promise.allSettled(times(64, () => cipher.decrypt(jwe, controller)));
-    await delay(200);
+    await expect.poll(() => requests).toBe(64);
     const hurried = new D1CardCipher({ env: emulator.env, timeoutMs: 50 });
-    expect((await failure(hurried.decrypt(jwe))).reason).toContain("waited behind");
+    expect((await clock.run(failure(hurried.decrypt(jwe)))).reason).toContain("waited behind");
     expect(await second.decrypt(await seal(other, "{}"))).toEqual({});
     controller.abort();
     await calls;
@@ -345,16 +354,18 @@ describe("on the emulator", () => {
     ["are reset", (socket) => socket.destroy()],
     ["go silent", () => {}],
   ])("when the keep-alive connections %s, the next attempt opens a new one", async (_, spoil) => {
-    const { cipher, jwe, servers } = await startCards({ timeoutMs: 1900 });
+    const { cipher, jwe, servers } = await startCards({ timeoutMs: 30_000 });
     await Promise.all(times(20, () => cipher.decrypt(jwe)));
     const dead = new Set(servers.awsListener.sockets);
     const [inner] = servers.awsServer.listeners("request");
-    servers.awsServer
-      .removeAllListeners("request")
-      .on("request", (request, response) =>
-        dead.has(request.socket) ? spoil(request.socket) : inner(request, response),
-      );
+    let attemptsOnDead = 0;
+    servers.awsServer.removeAllListeners("request").on("request", (request, response) => {
+      if (!dead.has(request.socket)) return inner(request, response);
+      attemptsOnDead++;
+      spoil(request.socket);
+    });
     expect(await cipher.decrypt(jwe)).toEqual(CARD);
+    expect(attemptsOnDead).toBe(1);
   });
 
   test("a lost request is hedged while every permit is taken", async () => {
@@ -367,7 +378,7 @@ describe("on the emulator", () => {
       reply ??= emulator.cipherOptions.kms.send(command);
       return { SharedSecret: Buffer.from((await delay(50, reply)).SharedSecret) };
     }
-    const cipher = new D1CardCipher({ ...emulator.cipherOptions, kms: { send } });
+    const cipher = new D1CardCipher({ ...emulator.cipherOptions, kms: { send }, timeoutMs: 30_000 });
     const lost = cipher.decrypt(jwe).finally(() => {
       isDone = true;
     });
@@ -378,20 +389,26 @@ describe("on the emulator", () => {
   });
 
   test("calls that queued during a slowdown all get a permit when it ends, even if one of them is slow too", async () => {
-    const { jwe, emulator } = await startCards();
+    const { kms, keys } = start();
+    const jwe = await seal(keys[0], JSON.stringify(CARD));
+    const clock = useVirtualClock();
     let requests = 0;
-    let reply;
-    async function send(command) {
-      reply ??= emulator.cipherOptions.kms.send(command);
-      return { SharedSecret: Buffer.from((await delay(++requests <= 70 ? 1800 : 0, reply)).SharedSecret) };
+    async function send({ input }) {
+      await clock.sleep(++requests <= 70 ? 1800 : 0);
+      const reply = kms.call("DeriveSharedSecret", { ...input, PublicKey: input.PublicKey.toString("base64") });
+      return { SharedSecret: Buffer.from(reply.SharedSecret, "base64") };
     }
-    const cipher = new D1CardCipher({ ...emulator.cipherOptions, kms: { send }, timeoutMs: 3400 });
-    const outcomes = await Promise.allSettled(times(200, () => cipher.decrypt(jwe)));
+    const decryptionKeys = [{ kid: keys[0].keyId, keyArn: keys[0].keyArn }];
+    const cipher = new D1CardCipher({ decryptionKeys, kms: { send }, env: {}, timeoutMs: 3400 });
+    const calls = Promise.allSettled(times(200, () => cipher.decrypt(jwe)));
+    await expect.poll(() => requests).toBe(64);
+    const outcomes = await clock.run(calls);
     expect(outcomes.filter(({ value }) => value).length).toBeGreaterThan(190);
   });
 
   test("a connection to KMS whose reply is read after a freeze of five minutes is not reused", async () => {
-    const { cipher, jwe, servers } = await startCards({ timeoutMs: 60_000 });
+    const { cipher, jwe, servers } = await startCards();
+    useVirtualClock();
     let opened = 0;
     servers.awsServer
       .on("connection", () => opened++)
@@ -402,9 +419,15 @@ describe("on the emulator", () => {
   });
 
   test("three lost requests in a row are survived", async () => {
-    const { cipher, jwe, emulator } = await startCards();
-    emulator.injectFault("kms", { hang: true, times: 3 });
-    expect(await cipher.decrypt(jwe)).toEqual(CARD);
+    const { cipher, jwe, servers } = await startCards();
+    const clock = useVirtualClock();
+    const { held } = holdRequests(servers.awsServer, 3);
+    const card = cipher.decrypt(jwe);
+    for (const lost of [1, 2, 3]) {
+      await expect.poll(() => held.length).toBe(lost);
+      clock.advance(SLOW_REQUEST_MS);
+    }
+    expect(await card).toEqual(CARD);
   });
 
   test("a signal ends the wait with its own reason", async () => {

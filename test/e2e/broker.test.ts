@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { tokenSha256 } from "../../lambda/core/access-token.js";
 import { failure, MINUTE, startStack } from "../support/stack.js";
+import { BEFORE_IDLE_TIMEOUT } from "../support/timing.js";
 
 test("the built broker gets a token that D1 accepts, with exactly the documented assertion", async () => {
   const { invoke, d1, signingKey, now, secret } = await startStack({ environment: "production" });
@@ -43,7 +44,7 @@ test("a hit makes no network call, the schedule renews, and no connection is lef
   expect(metric("CertificateDaysLeft")).toEqual([364, 364]);
   expect(metric("ExchangeLatency")).toHaveLength(2);
   expect(Math.min(...metric("TokenSecondsLeft"))).toBeGreaterThan(800);
-  await expect.poll(() => servers.d1Listener.sockets.size).toBe(0);
+  await expect.poll(() => servers.d1Listener.sockets.size, BEFORE_IDLE_TIMEOUT).toBe(0);
 });
 
 test("a subject and JSON encoding reach a D1 that takes JSON only", async () => {

@@ -76,7 +76,7 @@ test("a timeout behind a silent proxy names the proxy", async () => {
   const { servers, redeploy, invoke } = await startStack();
   const proxy = await startProxy(servers.d1Listener.port);
   proxy.answer = "hang";
-  await redeploy({ HTTPS_PROXY: proxy.url }, { timeoutMs: 3000 });
+  await redeploy({ HTTPS_PROXY: proxy.url }, { timeoutMs: 6000 });
   expect((await failure(invoke())).reason).toContain(`or the proxy ${new URL(proxy.url).host}`);
 });
 

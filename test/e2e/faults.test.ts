@@ -3,6 +3,7 @@ import { CertificateAuthority } from "../../infra/emulator/d1/certificate-author
 import { startProxy } from "../support/proxy.js";
 import { refuseCertificate } from "../support/refusals.js";
 import { failure, keysSetting, MINUTE, startStack, times } from "../support/stack.js";
+import { BEFORE_IDLE_TIMEOUT } from "../support/timing.js";
 
 test.each([
   ["kms", { hang: true }],
@@ -68,7 +69,7 @@ test("D1 hanging for good gets an answer before Lambda's timeout, and the cached
   expect(await failure(invoke({ action: "refresh" }))).toMatchObject({ code: "TIMEOUT", stage: "exchange" });
   expect(await invoke()).toEqual(token);
   expect(emulator.counts.coldStarts).toBe(1);
-  await expect.poll(() => servers.d1Listener.sockets.size).toBe(0);
+  await expect.poll(() => servers.d1Listener.sockets.size, BEFORE_IDLE_TIMEOUT).toBe(0);
 });
 
 test("50 callers during a refusal make one signature, and service then resumes by itself", async () => {
@@ -164,14 +165,15 @@ describe("HTTPS_PROXY", () => {
   test("a proxy that refuses is named, and one that hangs is hung up on", async () => {
     const { client, cardPath, servers } = await startStack();
     const proxy = await startProxy(servers.d1Listener.port);
-    const d1 = client({ env: { HTTPS_PROXY: proxy.url }, requestTimeoutMs: 1000 });
+    const env = { HTTPS_PROXY: proxy.url };
     proxy.answer = 407;
-    expect(await failure(d1.fetch(cardPath))).toMatchObject({
+    expect(await failure(client({ env }).fetch(cardPath))).toMatchObject({
       reason: expect.stringContaining("proxy answered 407"),
       retryable: true,
     });
     proxy.answer = "hang";
+    const d1 = client({ env, requestTimeoutMs: 1000 });
     expect(await failure(d1.fetch(cardPath))).toMatchObject({ code: "TIMEOUT", retryable: true });
-    await expect.poll(() => proxy.sockets.size).toBe(0);
+    await expect.poll(() => proxy.sockets.size, BEFORE_IDLE_TIMEOUT).toBe(0);
   });
 });

@@ -49,7 +49,7 @@ test("when the renewer is killed mid-lease, one other takes over within its invo
   const [renewer, ...others] = await coldEnvironments(5);
   emulator.injectFault("d1Token", { hang: true, times: 1 });
   void invokeAll([renewer]);
-  await expect.poll(() => emulator.counts.exchanges, { timeout: 10_000 }).toBe(1);
+  await expect.poll(() => emulator.counts.exchanges).toBe(1);
   await renewer.kill();
   expect(distinct(await invokeAll(others))).toEqual([expect.any(String)]);
   expect(emulator.counts.exchanges).toBe(2);
@@ -61,7 +61,7 @@ test("a renewer that outlasts its lease does not replace the newer token of the 
   emulator.injectFault("d1Token", { hang: true, times: 1 });
   emulator.injectFault("d1Token", { delayMs: 2700, times: 1 });
   const late = invokeAll([slow]);
-  await expect.poll(() => emulator.counts.exchanges, { timeout: 10_000 }).toBe(2);
+  await expect.poll(() => emulator.counts.exchanges).toBe(2);
   const newer = distinct(await invokeAll([quick]));
   expect(distinct(await late)).toEqual([expect.not.stringMatching(newer[0])]);
   expect(distinct(await invokeAll([reader]))).toEqual(newer);

@@ -144,7 +144,7 @@ test("Lambda gives each concurrent invocation a process, and reports throws, tim
       return { pid: process.pid, home: process.env.HOME };
     }`,
   );
-  lambda.createFunction({ name: "f", directory, handler: "index.handler", timeoutMs: 1500, variables: {} });
+  lambda.createFunction({ name: "f", directory, handler: "index.handler", timeoutMs: 4000, variables: {} });
   const client = new Lambda({ endpoint: servers.awsEndpoint });
   async function invoke(event) {
     const { StatusCode, FunctionError, Payload } = await client.invoke({

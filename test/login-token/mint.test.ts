@@ -138,7 +138,8 @@ describe("on the emulator", () => {
     ];
     for (const { token } of all) expect((await emulator.verifyLoginToken(token)).sub).toBe(consumerId);
     expect((await byProxy({ consumerId: `${consumerId} b` })).status).toBe(400);
-    await expect.poll(() => emulator.logs.filter((line) => line.includes('"route":"login-token"')).length).toBe(2);
+    const isCall = (line) => line.includes('"route":"login-token"') && !line.includes('"key check ');
+    await expect.poll(() => emulator.logs.filter(isCall)).toHaveLength(2);
     expect(emulator.logs.join()).not.toMatch(/4711|eyJ/);
 
     const { signingKey: own } = emulator.loginOptions;

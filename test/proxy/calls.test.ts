@@ -4,6 +4,7 @@ import { gzipSync } from "node:zlib";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { runProxy, TOKEN } from "../support/running-proxy.js";
 import { startStack, times } from "../support/stack.js";
+import { holdRequests } from "../support/timing.js";
 
 const CARD = { pan: "5555555555554444", exp: "0931", name: "Zoë" };
 const V2 = "/banking/v2/issuers/DemoBank01/cards/card-7";
@@ -119,6 +120,7 @@ test("a caller's mistake gets a 4xx that names it and quotes nothing, and nothin
 test("the status says whether D1 may have acted", async () => {
   const { send, post, cardPath, emulator, endFault } = await start({}, { hang: true });
   const short = { "x-d1-timeout-ms": "300" };
+  const enoughToSend = { "x-d1-timeout-ms": "3000" };
   const outcome = ({ status, json }) => ({ status, code: json?.code, retryable: json?.retryable });
   const during = async (target, fault, call) => {
     const end = emulator.injectFault(target, fault);
@@ -133,7 +135,7 @@ test("the status says whether D1 may have acted", async () => {
     code: "D1_UNREACHABLE",
     retryable: false,
   });
-  expect(await during("d1Api", { hang: true }, read(short))).toEqual({
+  expect(await during("d1Api", { hang: true }, read(enoughToSend))).toEqual({
     status: 504,
     code: "TIMEOUT",
     retryable: false,
@@ -171,11 +173,13 @@ test("a call is answered although what follows it on the connection is not HTTP"
 });
 
 test("a call whose caller has hung up is not sent", async () => {
-  const { port, cardPath, emulator, entries, send, endFault: end } = await start({}, { delayMs: 1000 });
+  const { cardPath, emulator, servers } = await startStack();
+  const { release } = holdRequests(servers.awsServer);
+  const { port, entries, send } = await runProxy(emulator.env, { waits: false });
   const socket = connect(port, "127.0.0.1").end(head(cardPath)).resume();
   await once(socket, "close");
   await expect.poll(() => entries[0]).toMatchObject({ code: "ABORTED", sends: 0 });
-  end();
+  release();
   expect((await send(cardPath)).status).toBe(200);
   expect(emulator.counts.apiCalls).toBe(1);
 });
@@ -186,22 +190,22 @@ test("the call past 1,024 is refused while the others wait, and callers that lea
   const end = emulator.injectFault("d1Api", { hang: true });
   const sockets = times(8, () => connect(port, "127.0.0.1"));
   for (const socket of sockets) socket.write(head(cardPath).repeat(128));
-  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(129);
+  await expect.poll(() => emulator.counts.apiCalls).toBe(129);
   expect(await send(cardPath)).toMatchObject({ status: 503, json: { code: "PROXY_BUSY" } });
   expect((await send("/_proxy/health")).status).toBe(200);
   for (const socket of sockets) socket.destroy();
   end();
-  await expect.poll(async () => (await send(cardPath)).status, { timeout: 10_000 }).toBe(200);
+  await expect.poll(async () => (await send(cardPath)).status).toBe(200);
 });
 
 test("large bodies past the budget are refused unsent, while small ones go on", async () => {
-  const { send, cardPath, emulator } = await start();
-  const end = emulator.injectFault("d1Api", { delayMs: 3000, status: 204, times: 16 });
+  const { send, cardPath, emulator, servers } = await start();
+  const { held, release } = holdRequests(servers.d1Server, 16);
   const put = (body, headers) =>
     send(cardPath, { method: "PUT", body, headers: { connection: "keep-alive", ...headers } });
   const large = "x".repeat(1024 * 1024);
   const admitted = Promise.all(times(16, () => put(large)));
-  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(16);
+  await expect.poll(() => held.length).toBe(16);
   const [stated, chunked, small] = await Promise.all([
     put(large),
     put(large, { "transfer-encoding": "chunked" }),
@@ -210,9 +214,9 @@ test("large bodies past the budget are refused unsent, while small ones go on", 
   expect(stated.json.code).toBe("PROXY_BUSY");
   expect(chunked.json.code).toBe("PROXY_BUSY");
   expect(small.status).toBe(404);
-  expect(emulator.counts.apiCalls).toBe(17);
+  release();
   await admitted;
-  end();
+  expect(emulator.counts.apiCalls).toBe(17);
   expect((await put(large)).status).toBe(404);
 });
 
@@ -226,7 +230,7 @@ describe("callers that do not read their large replies", () => {
     for (const sent of times(count, (index) => index + 1)) {
       stalled.push(connect(proxy.port, "127.0.0.1").pause());
       stalled.at(-1).write(head(proxy.cardPath));
-      await expect.poll(() => proxy.entries.length, { timeout: 10_000 }).toBe(sent);
+      await expect.poll(() => proxy.entries.length).toBe(sent);
     }
     const hangUp = () => stalled.map((socket) => socket.destroy());
     onTestFinished(hangUp);

@@ -151,7 +151,7 @@ test("a reply that Invoke cannot carry, and the function's own timeout, each get
   expect(await during({ status: 200, body: '"'.repeat(3.1 * 2 ** 20) })).toBe("502 D1_BAD_REPLY");
   expect(await during({ status: 200, body: "x".repeat(5.9 * 2 ** 20) })).toBe("200 undefined");
   expect(await during({ status: 200, body: Buffer.of(0xff) })).toBe("502 D1_BAD_REPLY");
-  expect(await during({ hang: true }, 1500)).toBe("504 TIMEOUT");
+  expect(await during({ hang: true }, 3500)).toBe("504 TIMEOUT");
   expect(await during({ hang: true }, 400)).toBe("503 TIMEOUT");
 });
 

@@ -9,6 +9,7 @@ import { listen } from "../../infra/emulator/shared/loopback.js";
 import { CLI, runProgram } from "../support/cli.js";
 import { ENCRYPT_ONLY, PROXY, runProxy, TOKEN } from "../support/running-proxy.js";
 import { startStack, temporaryFolder } from "../support/stack.js";
+import { holdRequests } from "../support/timing.js";
 
 const run = (env, ...args) => runProgram(process.execPath, [PROXY, ...args], { env });
 
@@ -77,18 +78,19 @@ test("with its log closed it goes on, and still exits with 0", async () => {
 });
 
 test("on SIGTERM it answers the calls under way, takes no new one, and exits 0", async () => {
-  const { emulator, cardPath } = await startStack();
+  const { emulator, cardPath, servers } = await startStack();
   const { send, child, port } = await runProxy(emulator.env);
   const kept = connect(port, "127.0.0.1");
-  emulator.injectFault("d1Api", { delayMs: 1000 });
+  const { held, release } = holdRequests(servers.d1Server);
   const calls = Promise.all([send(cardPath), send(cardPath)]);
-  await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(2);
+  await expect.poll(() => held.length).toBe(2);
   const exited = once(child, "exit");
   child.kill("SIGTERM");
   await expect.poll(() => send("/_proxy/health").catch(({ code }) => code)).toBe("ECONNREFUSED");
   child.kill("SIGTERM");
   kept.write(`GET ${cardPath} HTTP/1.1\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`);
   expect(await text(kept)).toMatch(/^HTTP\/1.1 503 .*stopping/s);
+  release();
   expect((await calls).map(({ status }) => status)).toEqual([200, 200]);
   expect((await exited)[0]).toBe(0);
   expect(emulator.counts.apiCalls).toBe(2);

@@ -156,11 +156,11 @@ test("a log that nobody reads drops lines, and later says how many", async () =>
   const script = `
     import { writeLines } from "./lambda/core/write-lines.ts";
     for (let line = 0; line < 5000; line++) writeLines(JSON.stringify({ text: "x".repeat(1000) }) + "\\n");
+    console.error("all written");
     process.stdout.write("", () => writeLines("{}\\n"));`;
   const { outputFiles } = await build({ stdin: { contents: script, resolveDir: "." }, bundle: true, write: false });
   const child = spawn(process.execPath, ["--eval", outputFiles[0].text]);
-  await once(child.stdout, "readable");
-  await new Promise((resolve) => setTimeout(resolve, 1000));
+  await once(child.stderr, "data");
   const entries = (await child.stdout.toArray())
     .join("")
     .trim()

@@ -27,6 +27,19 @@ export class VirtualClock {
     this.#nowMs += ms;
   }
 
+  /** Moves the time, and fires the timers that fall due on the way. */
+  advance(ms) {
+    const endMs = this.#nowMs + ms;
+    while (this.#timers[0]?.atMs <= endMs) this.#fireNext();
+    this.#nowMs = endMs;
+  }
+
+  #fireNext() {
+    const timer = this.#timers.shift();
+    this.#nowMs = Math.max(this.#nowMs, timer.atMs);
+    timer.callback();
+  }
+
   /** Fires timers until the promise settles, and gives its result. */
   async run(promise) {
     let settled = false;
@@ -35,10 +48,8 @@ export class VirtualClock {
     };
     promise.then(done, done);
     for (await settle(); !settled; await settle()) {
-      const timer = this.#timers.shift();
-      if (!timer) throw new Error("The promise waits for something other than a timer.");
-      this.#nowMs = Math.max(this.#nowMs, timer.atMs);
-      timer.callback();
+      if (this.#timers.length === 0) throw new Error("The promise waits for something other than a timer.");
+      this.#fireNext();
     }
     return promise;
   }

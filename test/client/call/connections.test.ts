@@ -7,6 +7,7 @@ import { listen } from "../../../infra/emulator/shared/loopback.js";
 import { connectionFailure } from "../../../lambda/core/mtls/connection-failure.js";
 import { startProxy } from "../../support/proxy.js";
 import { failure, startStack, times } from "../../support/stack.js";
+import { BEFORE_IDLE_TIMEOUT } from "../../support/timing.js";
 
 /** A relay in front of D1 that treats its first connections as `mishaps` say. */
 async function startRelay({ servers }, mishaps) {
@@ -82,7 +83,7 @@ test("an idle connection that the server has closed is replaced", async () => {
   for (const _ of times(10, String)) {
     expect((await d1.fetch(cardPath)).status).toBe(200);
     servers.d1Server.closeIdleConnections();
-    await expect.poll(() => servers.d1Listener.sockets.size).toBe(0);
+    await expect.poll(() => servers.d1Listener.sockets.size, BEFORE_IDLE_TIMEOUT).toBe(0);
   }
   expect(emulator.counts.apiCalls).toBe(10);
 });

@@ -2,6 +2,7 @@ import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
 import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { failure, startStack, times } from "../../support/stack.js";
+import { useVirtualClock } from "../../support/timing.js";
 
 async function start() {
   const stack = await startStack();
@@ -75,7 +76,7 @@ describe("as standard fetch", () => {
     emulator.injectFault("d1Api", { hang: true });
     const controller = new AbortController();
     const pending = fetch(cardPath, { signal: controller.signal });
-    await expect.poll(() => emulator.counts.apiCalls, { timeout: 10_000 }).toBe(1);
+    await expect.poll(() => emulator.counts.apiCalls).toBe(1);
     controller.abort("enough");
     await expect(pending).rejects.toBe("enough");
     await expect.poll(() => servers.d1Listener.sockets.size).toBe(0);
@@ -145,11 +146,14 @@ describe("a request that may have been carried out is sent once", () => {
 
   test.each([{ reset: true }, { hang: true }])("on %j, and the error says not to retry", async (fault) => {
     const { client, cardPath, emulator } = await start();
-    const { fetch } = client({ requestTimeoutMs: 1000 });
+    const clock = useVirtualClock();
+    const { fetch } = client({ now: clock.now, requestTimeoutMs: 1000 });
     await fetch(cardPath);
     emulator.injectFault("d1Api", fault);
-    const error = await failure(fetch(cardPath, { headers: { "x-correlation-id": "c-1" } }));
-    expect(error).toMatchObject({
+    const error = failure(fetch(cardPath, { headers: { "x-correlation-id": "c-1" } }));
+    await expect.poll(() => emulator.counts.apiCalls).toBe(2);
+    if (fault.hang) clock.advance(1000);
+    expect(await error).toMatchObject({
       retryable: false,
       stage: "api",
       correlationId: "c-1",

@@ -1,8 +1,8 @@
-import { setTimeout as delay } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { IDLE_TIMEOUT_MS } from "../../../lambda/core/network/idle-timeout.js";
 import { createFleet } from "../../support/fleet.js";
 import { failure, MINUTE, startStack, times } from "../../support/stack.js";
+import { useVirtualClock } from "../../support/timing.js";
 
 const LATENCIES = {
   even: () => 200,
@@ -47,19 +47,17 @@ test("after D1 has been slow, a quick call that had to queue briefly is still se
 /** Moving the client's clock while its timers stand is what a Lambda freeze looks like from inside. */
 async function startFrozen(options) {
   const stack = await startStack();
-  const time = { offsetMs: 0 };
-  const d1 = stack.client({ now: () => Date.now() + time.offsetMs, ...options });
+  const clock = useVirtualClock();
+  const d1 = stack.client({ now: clock.now, ...options });
   await d1.warmUp();
-  return { ...stack, d1, freeze: (ms) => (time.offsetMs += ms) };
+  return { ...stack, d1, clock, freeze: (ms) => clock.jump(ms) };
 }
 
 test("calls that were queued before a freeze are not sent after their deadline", async () => {
-  const { d1, cardPath, emulator, freeze } = await startFrozen({ maxConnections: 1 });
-  emulator.injectFault("d1Api", { delayMs: 300, times: 1 });
+  const { d1, cardPath, emulator, freeze, servers } = await startFrozen({ maxConnections: 1 });
+  servers.d1Server.once("request", () => freeze(10 * MINUTE));
   const first = d1.fetch(cardPath);
   const queued = times(3, () => failure(d1.fetch(cardPath, { method: "POST", body: "{}" })));
-  await expect.poll(() => emulator.counts.apiCalls).toBe(1);
-  freeze(10 * MINUTE);
   expect((await first).status).toBe(200);
   expect(await Promise.all(queued)).toMatchObject(times(3, () => ({ code: "TIMEOUT", retryable: true })));
   expect(emulator.counts.apiCalls).toBe(1);
@@ -70,10 +68,11 @@ test("nor is a call that was frozen while it connected", async () => {
   d1.close();
   servers.d1Server.once("connection", () => freeze(10 * MINUTE));
   const error = await failure(d1.fetch(cardPath, { method: "POST", body: "{}" }));
-  await delay(50);
   expect(error.code).toBe("TIMEOUT");
   expect(error.retryable).toBe(true);
-  expect(emulator.counts.apiCalls).toBe(0);
+  // Had the POST been sent, it would reach D1 before this call.
+  await d1.fetch(cardPath);
+  expect(emulator.requests.map(({ method }) => method)).toEqual(["GET"]);
 });
 
 test("a connection whose reply is read after a freeze is not reused", async () => {
@@ -106,8 +105,8 @@ test("at the end of a burst's time, only the probe is cut off", async () => {
 });
 
 test("a connection whose reply was merely slow is reused", async () => {
-  const { d1, cardPath, emulator } = await startFrozen();
-  emulator.injectFault("d1Api", { delayMs: IDLE_TIMEOUT_MS.default + 100, times: 1 });
+  const { d1, cardPath, emulator, servers, clock } = await startFrozen();
+  servers.d1Server.once("request", () => clock.advance(IDLE_TIMEOUT_MS.default + 100));
   for (const _ of times(2, String)) await d1.fetch(cardPath);
   expect(new Set(emulator.requests.map(({ clientPort }) => clientPort)).size).toBe(1);
 });

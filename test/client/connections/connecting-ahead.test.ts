@@ -3,6 +3,7 @@ import { runProgram } from "../../support/cli.js";
 import { startDistantD1 } from "../../support/distant-d1.js";
 import { refuseCertificate } from "../../support/refusals.js";
 import { failure, times } from "../../support/stack.js";
+import { BEFORE_IDLE_TIMEOUT } from "../../support/timing.js";
 
 test("after warmUp a call opens no connection, on a cold start and after a pause", async () => {
   const { client, cardPath, relay, emulator } = await startDistantD1();
@@ -10,7 +11,7 @@ test("after warmUp a call opens no connection, on a cold start and after a pause
   for (const opened of [1, 2]) {
     expect(await d1.warmUp()).toBe(true);
     expect(emulator.counts.apiCalls).toBe(opened - 1);
-    await expect.poll(() => relay.sockets.size).toBe(1);
+    await expect.poll(() => relay.sockets.size, BEFORE_IDLE_TIMEOUT).toBe(1);
     expect((await d1.fetch(cardPath)).status).toBe(200);
     expect(relay.opened).toBe(opened);
     emulator.advanceTime(6000);
@@ -95,7 +96,7 @@ test("a cold call connects while it waits for the token, and leaves nothing open
 test.each(["close", "reset", "reset-on-use", "drop"])(
   "a %s of a cold call's connection, while the token is on its way, does not fail the call",
   async (fault) => {
-    const { client, cardPath, relay, emulator } = await startDistantD1();
+    const { client, cardPath, relay, emulator } = await startDistantD1({ hedges: true });
     let resolve;
     const isBroken = new Promise((settle) => {
       resolve = settle;

@@ -1,6 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { refuseCertificate, withoutVersion } from "../../support/refusals.js";
 import { failure, MINUTE, startStack } from "../../support/stack.js";
+import { holdRequests, useVirtualClock } from "../../support/timing.js";
 
 async function start(options = (_emulator) => ({})) {
   const stack = await startStack();
@@ -52,11 +53,16 @@ describe("with a broker that names its version", () => {
   );
 
   test("a bare 403 is handed over even if the deadline passes while the secret is read again", async () => {
-    const { seen, d1, cardPath, emulator } = await start();
-    await seen();
-    emulator.injectFault("secretsManager", { hang: true });
+    const { client, cardPath, emulator, servers } = await start();
+    const clock = useVirtualClock();
+    const d1 = client({ now: clock.now });
+    await d1.fetch(cardPath);
+    const { held } = holdRequests(servers.awsServer);
     emulator.injectFault("d1Api", { status: 403 });
-    expect((await d1.fetch(cardPath, { callTimeoutMs: 900 })).status).toBe(403);
+    const response = d1.fetch(cardPath, { callTimeoutMs: 900 });
+    await expect.poll(() => held.length).toBeGreaterThan(0);
+    clock.advance(900);
+    expect((await response).status).toBe(403);
   });
 
   test("if that version is gone, the current one is used", async () => {
