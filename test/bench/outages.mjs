@@ -1,4 +1,4 @@
-import { rideOut } from "../support/fleet.js";
+import { simulateOutage } from "../support/fleet.js";
 
 const RUNS = 30;
 const FLEETS = {
@@ -21,7 +21,7 @@ export async function outages() {
       let calls = 0;
       let failed = 0;
       for (let seed = 0; seed < RUNS; seed++) {
-        const result = await rideOut({
+        const result = await simulateOutage({
           ...setup,
           seed,
           fault: "hang",

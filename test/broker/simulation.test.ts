@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { D1BrokerError } from "../../lambda/core/errors.js";
-import { BAD_ROUTE, createFleet, rideOut } from "../support/fleet.js";
+import { BAD_ROUTE, createFleet, simulateOutage } from "../support/fleet.js";
 import { IS_LONG } from "../support/seeds.js";
+import { awsError } from "../support/simulation.js";
 import { MINUTE, times } from "../support/stack.js";
-import { awsError } from "../support/world.js";
 
 const HOURS = 12;
 const CALLERS = 15;
@@ -170,7 +170,7 @@ test.each(Object.keys(OUTAGES).flatMap((kind) => SETUPS.map((setup) => [kind, se
   async (kind, setup) => {
     for (const seed of PHASES) {
       const outage = { outageMs: 5 * MINUTE, phaseMs: seed * 31_000, fault: OUTAGES[kind] };
-      const { calls, failedAtMs } = await rideOut({ ...outage, ...setup, seed });
+      const { calls, failedAtMs } = await simulateOutage({ ...outage, ...setup, seed });
       expect(calls).toBeGreaterThan(150);
       expect(failedAtMs).toEqual([]);
     }
@@ -180,7 +180,7 @@ test.each(Object.keys(OUTAGES).flatMap((kind) => SETUPS.map((setup) => [kind, se
 test("in a long outage, the alarm's condition is met three minutes before the first call fails", async () => {
   for (const seed of PHASES) {
     const outage = { outageMs: 16 * MINUTE, phaseMs: seed * 31_000, fault: OUTAGES.hang, shared: true, seed };
-    const { failedAtMs, renewalFailedAtMs } = await rideOut(outage);
+    const { failedAtMs, renewalFailedAtMs } = await simulateOutage(outage);
     const periodOf = (atMs) => Math.floor(atMs / (2 * MINUTE));
     const secondPeriodMs = renewalFailedAtMs.find((atMs) => periodOf(atMs) > periodOf(renewalFailedAtMs[0]));
     expect(failedAtMs[0] - secondPeriodMs).toBeGreaterThanOrEqual(3 * MINUTE);

@@ -11,7 +11,7 @@ import { concatKdf } from "../../lambda/card-data/decrypt-jwe.js";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
 import { SLOW_REQUEST_MS } from "../../lambda/core/aws/sdk-options.js";
 import { IDLE_TIMEOUT_MS } from "../../lambda/core/network/idle-timeout.js";
-import { BENDS, sealBent } from "../support/bent-jwe.js";
+import { DEVIATIONS, nonconformingJwe } from "../support/nonconforming-jwe.js";
 import { failure, startStack, times } from "../support/stack.js";
 import { holdRequests, suppressHedge, useVirtualClock } from "../support/timing.js";
 
@@ -164,9 +164,9 @@ describe("decrypt", () => {
     }
   });
 
-  test.each(Object.keys(BENDS))("decrypts a JWE with %s", async (bend) => {
+  test.each(Object.keys(DEVIATIONS))("decrypts a JWE with %s", async (deviation) => {
     const { cipher, keys } = start();
-    expect(await cipher.decrypt(sealBent(keys[0], JSON.stringify(CARD), bend))).toEqual(CARD);
+    expect(await cipher.decrypt(nonconformingJwe(keys[0], JSON.stringify(CARD), deviation))).toEqual(CARD);
   });
 
   test("any changed byte is refused, or leaves the result the same", async () => {

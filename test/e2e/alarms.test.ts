@@ -6,8 +6,8 @@ import { readPage } from "../support/docs.js";
 import { ALLOW, startMonitoredStack } from "../support/monitored-stack.js";
 import { NGINX_PAGE } from "../support/refusals.js";
 import { IS_LONG } from "../support/seeds.js";
+import { seededRandom } from "../support/simulation.js";
 import { times } from "../support/stack.js";
-import { seededRandom } from "../support/world.js";
 
 const PROXIES = ["sidecar", "function"];
 const ALL_CALLERS = ["classes", ...PROXIES];

@@ -7,9 +7,9 @@ import { createInterface } from "node:readline";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { D1CardCipher } from "../../lambda/card-data/index.js";
 import { D1LoginTokens } from "../../lambda/login-token/index.js";
-import { BENDS, sealBent } from "../support/bent-jwe.js";
 import { runProgram } from "../support/cli.js";
 import { codeBlocks } from "../support/docs.js";
+import { DEVIATIONS, nonconformingJwe } from "../support/nonconforming-jwe.js";
 import { refuseCertificate } from "../support/refusals.js";
 import { MINUTE, startStack, temporaryFolder, times } from "../support/stack.js";
 import { PYTHON, supportFile } from "./support/programs.js";
@@ -235,11 +235,14 @@ describe("jwcrypto", () => {
     expect(JSON.parse(await peer({ pem, jwe: await cipher.encrypt(card) }))).toEqual(card);
   });
 
-  test.each(Object.keys(BENDS).filter((bend) => bend !== "padded parts"))("also opens a JWE with %s", async (bend) => {
-    const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
-    const jwe = sealBent({ keyId: "k", publicKey }, JSON.stringify(card), bend);
-    expect(JSON.parse(await peer({ pem: privateKey.export({ format: "pem", type: "pkcs8" }), jwe }))).toEqual(card);
-  });
+  test.each(Object.keys(DEVIATIONS).filter((deviation) => deviation !== "padded parts"))(
+    "also opens a JWE with %s",
+    async (deviation) => {
+      const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+      const jwe = nonconformingJwe({ keyId: "k", publicKey }, JSON.stringify(card), deviation);
+      expect(JSON.parse(await peer({ pem: privateKey.export({ format: "pem", type: "pkcs8" }), jwe }))).toEqual(card);
+    },
+  );
 
   test.each([{}, { apu: "VGhhbGVz", apv: "QmFuaw" }])(
     "makes what decrypt opens through KMS, with %j",

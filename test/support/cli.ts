@@ -1,6 +1,8 @@
+// Runs the built CLI, or any other program, as a child process.
 import { execFile } from "node:child_process";
 import { fileURLToPath } from "node:url";
 
+/** The path of the built CLI. */
 export const CLI = fileURLToPath(new URL("../../dist/cli/index.cjs", import.meta.url));
 
 /** Runs a program to its end, and gives its exit code and output. */

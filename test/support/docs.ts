@@ -1,7 +1,9 @@
+// Reads the manual's pages and their examples, so that tests can check and run them.
 import { readdirSync, readFileSync } from "node:fs";
 
 const root = new URL("../../", import.meta.url);
 
+/** The paths of the Markdown pages that the tests check. */
 export const PAGES = [
   "README.md",
   "CONTRIBUTING.md",

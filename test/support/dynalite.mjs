@@ -1,3 +1,4 @@
+// Runs dynalite, an independent implementation of DynamoDB, as the table of the shared cache.
 import { once } from "node:events";
 import { CreateTableCommand, DynamoDBClient } from "@aws-sdk/client-dynamodb";
 import dynalite from "dynalite";

@@ -1,10 +1,11 @@
+// Simulates many clients and execution environments of the broker together, on a virtual clock.
 import { ApiCall } from "../../lambda/client/call/api-call.js";
 import { prepareRequest } from "../../lambda/client/call/api-request.js";
 import { IdentityHolder } from "../../lambda/client/credentials/identity-holder.js";
 import { TokenHolder } from "../../lambda/client/credentials/token-holder.js";
 import { Semaphore } from "../../lambda/core/async/semaphore.js";
 import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
-import { connectionError, createWorld } from "./world.js";
+import { connectionError, createSimulation } from "./simulation.js";
 
 /** The route that answers 401 to every token. */
 export const BAD_ROUTE = "/always-401";
@@ -20,9 +21,9 @@ export async function createFleet({
   bound = false,
   ...options
 } = {}) {
-  const world = await createWorld(options);
-  const { clock, random, faults, issued } = world;
-  const fleet = { ...world, environments: [], coldStarts: 0, events: [], invoke, client };
+  const simulation = await createSimulation(options);
+  const { clock, random, faults, issued } = simulation;
+  const fleet = { ...simulation, environments: [], coldStarts: 0, events: [], invoke, client };
 
   async function run(environment, event) {
     environment.busy = true;
@@ -49,7 +50,7 @@ export async function createFleet({
     const free = fleet.environments.filter(({ busy }) => !busy);
     let environment = random() < stray ? free[Math.floor(random() * free.length)] : free[0];
     if (!environment && fleet.environments.length < maxEnvironments) {
-      environment = { run: world.environment() };
+      environment = { run: simulation.environment() };
       fleet.environments.push(environment);
       fleet.coldStarts++;
     }
@@ -58,7 +59,7 @@ export async function createFleet({
 
   function client({ maxConnections = 128, latencyMs = () => 50 } = {}) {
     const tokens = new TokenHolder(invoke, clock, 12_000);
-    const identities = new IdentityHolder(new IdentitySource(world.readSecret, "d1-mtls", clock), clock, 12_000);
+    const identities = new IdentityHolder(new IdentitySource(simulation.readSecret, "d1-mtls", clock), clock, 12_000);
     const made = { tokens, sent: [], presented: [], fetch };
     const pool = {
       async send(identity, { path, headers, onSend }, signal) {
@@ -71,10 +72,11 @@ export async function createFleet({
           signal.addEventListener("abort", () => reject(signal.reason));
         });
         if (faults.api?.()) throw connectionError("close");
-        const refusal = world.refusalOf(identity);
+        const refusal = simulation.refusalOf(identity);
         if (refusal) return refusal;
         const isLive = issued.get(token) > clock.now() && !fleet.revoked.has(token);
-        const accepted = path !== BAD_ROUTE && isLive && (!bound || world.boundTo.get(token) === identity.versionId);
+        const accepted =
+          path !== BAD_ROUTE && isLive && (!bound || simulation.boundTo.get(token) === identity.versionId);
         return { status: accepted ? 200 : 401, headers: {}, body: Buffer.alloc(0) };
       },
     };
@@ -100,7 +102,7 @@ export async function createFleet({
  * A token-endpoint outage that starts `phaseMs` after the first quarter of an hour. Four warm callers and a stream of
  * cold ones each call every 10 s. It gives the calls made during the outage and the minute after, and when each failed.
  */
-export async function rideOut({ outageMs, phaseMs, fault, environments = 0, deployAfterMs = 0, ...options }) {
+export async function simulateOutage({ outageMs, phaseMs, fault, environments = 0, deployAfterMs = 0, ...options }) {
   const fleet = await createFleet(options);
   const { clock, faults, random, metrics } = fleet;
   fleet.environments.push(...Array.from({ length: environments }, () => ({ run: fleet.environment() })));

@@ -12,6 +12,7 @@ import { CloudWatch } from "./cloudwatch.js";
 import { PROXY, runProxy } from "./running-proxy.js";
 import { MINUTE, startStack, temporaryFolder } from "./stack.js";
 
+/** The routes that the stack's proxies allow. */
 export const ALLOW = [
   "GET /banking/v2/issuers/*/cards/*/credentials",
   "POST /_proxy/decrypt",

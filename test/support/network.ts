@@ -1,3 +1,4 @@
+// A TCP relay that imitates a bad network: slow or lost handshakes, and addresses that do not answer.
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { resolve } from "node:path";

@@ -1,3 +1,4 @@
+// The setup file of every test. It keeps tests away from real AWS accounts, and fixes the seed of fast-check.
 import { devNull } from "node:os";
 import fc from "fast-check";
 

@@ -1,3 +1,4 @@
+// A stand-in for a company's outbound HTTPS proxy. The package's own sidecar is in running-proxy.ts.
 import { createServer } from "node:http";
 import { connect } from "node:net";
 import { onTestFinished } from "vitest";

@@ -1,3 +1,4 @@
+// The ways in which a server refuses a client certificate, for the tests of certificate rotation.
 /** The page that nginx sends, in short. */
 export const NGINX_PAGE = "<html><head><title>400 The SSL certificate error</title></head></html>";
 

@@ -1,3 +1,4 @@
+// A TCP relay that adds latency, counts round trips and breaks idle connections.
 // The benchmark uses this too, so it does not import vitest.
 import { connect, createServer } from "node:net";
 import { setTimeout as delay, setImmediate as nextTurn } from "node:timers/promises";

@@ -1,3 +1,4 @@
+// Runs the built sidecar as a child process, sends it requests and collects its log.
 import { spawn } from "node:child_process";
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -8,7 +9,10 @@ import { createInterface } from "node:readline";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 
+/** The path of the built sidecar. */
 export const PROXY = resolve("dist/proxy/index.mjs");
+
+/** The token that callers must show to the sidecar. */
 export const TOKEN = randomBytes(24).toString("hex");
 
 /** Runs the built proxy with these variables alone. With `waits`, it returns once the proxy has tried its token and its keys. `send` makes a request exactly as it is given. */

@@ -1,3 +1,4 @@
+// Starts the emulator for one test, and holds the few small functions that most tests use.
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -8,6 +9,7 @@ import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js"
 import { D1Client } from "../../lambda/client/index.js";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 
+/** In milliseconds. */
 export const MINUTE = 60_000;
 
 /** Starts the emulator for one test, with the built broker behind the real Lambda client. */
@@ -51,6 +53,7 @@ export async function startStack(options = {}) {
   };
 }
 
+/** The broker's variable for these signing keys, which are given by kid. */
 export function keysSetting(keys) {
   return { D1_SIGNING_KEYS: JSON.stringify(Object.entries(keys).map(([kid, { keyArn }]) => ({ kid, keyArn }))) };
 }
@@ -65,10 +68,12 @@ export async function failure(promise) {
   return error;
 }
 
+/** An array of `count` results of `make`, which gets each index. */
 export function times(count, make) {
   return Array.from({ length: count }, (_, index) => make(index));
 }
 
+/** An empty folder that is removed when the test ends. */
 export function temporaryFolder() {
   const folder = mkdtempSync(join(tmpdir(), "d1-test-"));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));

@@ -1,3 +1,4 @@
+// What a test needs to imitate STS for IAM roles for service accounts (IRSA).
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { temporaryFolder } from "./stack.js";

@@ -1,3 +1,4 @@
+// A `Clock` that the test moves, so that hours of timers take no real time.
 import { setImmediate as settle } from "node:timers/promises";
 
 /** A clock whose timers fire in order, as fast as the work between them allows. */

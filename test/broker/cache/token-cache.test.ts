@@ -1,20 +1,20 @@
 import { describe, expect, test } from "vitest";
 import { tokenSha256 } from "../../../lambda/core/access-token.js";
+import { awsError, createSimulation } from "../../support/simulation.js";
 import { failure, MINUTE, times } from "../../support/stack.js";
-import { awsError, createWorld } from "../../support/world.js";
 
 const REFRESH = { action: "refresh" };
 const refusal = () => ({ status: 400 });
 const report = (token) => ({ rejectedTokenSha256: tokenSha256(token.accessToken) });
 
 async function start(options = {}) {
-  const world = await createWorld(options);
-  const invoke = world.environment();
-  const { clock } = world;
+  const simulation = await createSimulation(options);
+  const invoke = simulation.environment();
+  const { clock } = simulation;
   const call = (event = {}) => clock.run(invoke(event));
   /** Moves to the moment when a token has this many seconds left. */
   const leave = (token, seconds) => clock.jump(Date.parse(token.expiresAt) - seconds * 1000 - clock.now());
-  return { ...world, invoke, call, leave };
+  return { ...simulation, invoke, call, leave };
 }
 
 describe("timing", () => {

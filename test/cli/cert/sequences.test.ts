@@ -9,8 +9,8 @@ import { certRollback } from "../../../infra/cli/cert/rollback.js";
 import { SecretsManager } from "../../../infra/emulator/aws/secrets-manager.js";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { IS_LONG } from "../../support/seeds.js";
+import { awsError, SETTINGS } from "../../support/simulation.js";
 import { temporaryFolder, times } from "../../support/stack.js";
-import { awsError, SETTINGS } from "../../support/world.js";
 
 const SUBJECT = { country: "FR", state: "S", locality: "L", organization: "O", unit: "U", commonName: "bank" };
 const good = await CertificateAuthority.create("Thales");

@@ -2,7 +2,7 @@ import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import { assertMayPromote, runTrial } from "../../../infra/cli/cert/trial.js";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { readMaterial } from "../../../lambda/core/identity/read-material.js";
-import { awsError } from "../../support/world.js";
+import { awsError } from "../../support/simulation.js";
 
 const { key, certificate } = await (await CertificateAuthority.create("CA")).issueClient("Bank");
 const live = { versionId: "live", contents: await readMaterial(key + certificate) };

@@ -27,10 +27,10 @@ async function start(options = {}) {
 
 describe.each(["403", "close", "alert"])("with a forced version that D1 refuses (%s)", (how) => {
   async function startForced() {
-    const world = await start();
-    world.versions.push("2");
-    world.refused.set("2", how);
-    return world;
+    const simulation = await start();
+    simulation.versions.push("2");
+    simulation.refused.set("2", how);
+    return simulation;
   }
 
   test("two dropped connections cost no later call", async () => {
@@ -58,11 +58,11 @@ describe.each(["403", "close", "alert"])("with a forced version that D1 refuses 
 
 describe("after a cut-over while the token endpoint is down", () => {
   async function startCutOver(how, options = {}) {
-    const world = await start(options);
-    world.versions.push("2");
-    world.refused.set("1", how);
-    world.faults.d1 = DOWN;
-    return world;
+    const simulation = await start(options);
+    simulation.versions.push("2");
+    simulation.refused.set("1", how);
+    simulation.faults.d1 = DOWN;
+    return simulation;
   }
 
   test.each([

@@ -3,7 +3,7 @@ import { InvokeCommand, LambdaClient } from "@aws-sdk/client-lambda";
 import * as sdk from "@smithy/core/retry";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { classifyAwsFailure } from "../../../lambda/core/aws/failure.js";
-import { awsError } from "../../support/world.js";
+import { awsError } from "../../support/simulation.js";
 
 const classify = (name, status, service = "lambda") => classifyAwsFailure(service, awsError(name, status));
 

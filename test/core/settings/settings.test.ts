@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { resolveEndpoint } from "../../../lambda/core/network/endpoint.js";
 import { parseBrokerSettings } from "../../../lambda/core/settings/broker.js";
-import { SETTINGS } from "../../support/world.js";
+import { SETTINGS } from "../../support/simulation.js";
 
 const keyArn = "arn:aws-cn:kms:cn-north-1:123456789012:key/mrk-1";
 const keys = (...list) => JSON.stringify(list);

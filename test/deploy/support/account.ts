@@ -1,3 +1,4 @@
+// An AWS account on MiniStack with an emulated D1, and the shells in which the manual's commands run.
 import { execFile } from "node:child_process";
 import { mkdirSync, mkdtempSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";

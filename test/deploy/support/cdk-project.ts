@@ -1,3 +1,4 @@
+// A user's CDK project that has this package installed and deploys to MiniStack.
 import { cpSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { ACCOUNT_ID, REGION } from "./ministack.js";

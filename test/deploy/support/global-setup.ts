@@ -1,3 +1,4 @@
+// Installs MiniStack and the other tools once, before any deployment check runs.
 import { execFileSync } from "node:child_process";
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -6,8 +7,13 @@ import { join, resolve } from "node:path";
 /** The tools live under node_modules, which git ignores and `npm ci` clears. */
 const TOOLS = resolve("node_modules/.cache/deploy");
 
+/** Where the programs that pip installs are. */
 export const VENV_BIN = join(TOOLS, "venv/bin");
+
+/** Where the tools that npm installs are. */
 export const NODE_MODULES = join(TOOLS, "node_modules");
+
+/** The folder of the scripts that start MiniStack, and of its pinned requirements. */
 export const MINISTACK_FILES = resolve("test/deploy/support/ministack");
 
 const TSX = "tsx@4.23.16";

@@ -1,3 +1,4 @@
+// Runs MiniStack, the emulator of AWS that the real stacks are deployed on.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync } from "node:fs";

@@ -1,3 +1,4 @@
+// A user's project that deploys the plain CloudFormation template, without CDK.
 import { resolve } from "node:path";
 import { describeStack, example } from "./stack.js";
 

@@ -1,3 +1,4 @@
+// Inspects, invokes and onboards a deployed stack with the manual's own commands.
 import { codeBlocks } from "../../support/docs.js";
 
 /** The one example on a page that holds some text. */

@@ -1,3 +1,4 @@
+// Calls the sidecar with Java's HTTP libraries, to show how each behaves on its defaults.
 import java.net.HttpURLConnection;
 import java.net.URI;
 import java.net.URL;

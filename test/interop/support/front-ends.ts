@@ -1,3 +1,4 @@
+// Runs other people's servers in front of the emulator: nginx, haproxy and squid.
 import { chmodSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { openssl } from "../../support/openssl.js";

@@ -1,3 +1,4 @@
+// Validates manifests against Kubernetes' own schemas, with a validator that pip installs.
 import { execFileSync } from "node:child_process";
 import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";

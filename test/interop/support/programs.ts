@@ -1,3 +1,4 @@
+// Installs and starts other people's programs for the interoperability checks.
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
@@ -9,6 +10,7 @@ import { listen } from "../../../infra/emulator/shared/loopback.js";
 /** Debian's own Python, which has Debian's modules. */
 export const PYTHON = "/usr/bin/python3";
 
+/** The absolute path of a file in this folder. */
 export const supportFile = (name) => resolve("test/interop/support", name);
 
 /** Unpacks a package from the registry, without running its install scripts. */

@@ -1,3 +1,4 @@
+// Builds earlier releases, for the checks of compatibility with them.
 import { execSync, spawnSync } from "node:child_process";
 import { symlinkSync } from "node:fs";
 import { join, resolve } from "node:path";

@@ -1,3 +1,4 @@
+// Runs a function under AWS's own Lambda runtime client, in place of the emulator's.
 import { execFileSync } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { createServer } from "node:http";
@@ -10,6 +11,7 @@ import { startProgram, supportFile, unpack } from "./programs.js";
 const RUNTIME_CLIENT = join(unpack("aws-lambda-ric@4.0.2"), "index.mjs");
 const NODE_24 = execFileSync("npx", ["--yes", "node@24", "-p", "process.execPath"], { encoding: "utf8" }).trim();
 
+/** The X-Ray trace header that the Runtime API gives each invocation. */
 export const TRACE_ID = "Root=1-67891233-abcdef012345678912345678;Sampled=1";
 
 /** A function under AWS's own runtime client, behind a Runtime API on loopback. `invoke` is as the emulator's. */

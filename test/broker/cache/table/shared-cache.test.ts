@@ -2,10 +2,10 @@ import { expect, test } from "vitest";
 import { decodeItem, encodeItem, itemId } from "../../../../lambda/broker/cache/table/shared-item.js";
 import { tokenSha256 } from "../../../../lambda/core/access-token.js";
 import { parseBrokerSettings } from "../../../../lambda/core/settings/broker.js";
+import { awsError, createSimulation, SETTINGS } from "../../../support/simulation.js";
 import { MINUTE, times } from "../../../support/stack.js";
-import { awsError, createWorld, SETTINGS } from "../../../support/world.js";
 
-const stored = (world) => JSON.parse(world.row.content);
+const stored = (simulation) => JSON.parse(simulation.row.content);
 
 test("an item of format 1 is read whole, and is written back the same", () => {
   const id = "sandbox#DemoBank01#DemoBank01#https%3A%2F%2Fapi.d1-stg.thalescloud.io";
@@ -54,59 +54,59 @@ test.each([
   ["a failure without its error", (item) => ({ ...item, failure: { count: 1, atMs: 0 } })],
   ["no version", (item) => ({ ...item, formatVersion: undefined })],
 ])("%s is not used, and is replaced", async (_, damage) => {
-  const world = await createWorld({ shared: true });
-  const first = await world.clock.run(world.environment()());
-  world.row = { content: JSON.stringify(damage(stored(world))) };
-  const second = await world.clock.run(world.environment()());
+  const simulation = await createSimulation({ shared: true });
+  const first = await simulation.clock.run(simulation.environment()());
+  simulation.row = { content: JSON.stringify(damage(stored(simulation))) };
+  const second = await simulation.clock.run(simulation.environment()());
   expect(second.accessToken).not.toBe(first.accessToken);
-  expect(stored(world).token.accessToken).toBe(second.accessToken);
+  expect(stored(simulation).token.accessToken).toBe(second.accessToken);
 });
 
 test("a later release's item is left alone", async () => {
-  const world = await createWorld({ shared: true });
-  world.row = { content: '{"formatVersion":2}' };
-  expect((await world.clock.run(world.environment()())).tokenType).toBe("Bearer");
-  expect(world.row.content).toBe('{"formatVersion":2}');
+  const simulation = await createSimulation({ shared: true });
+  simulation.row = { content: '{"formatVersion":2}' };
+  expect((await simulation.clock.run(simulation.environment()())).tokenType).toBe("Bearer");
+  expect(simulation.row.content).toBe('{"formatVersion":2}');
 });
 
 test("50 cold environments make one exchange, and 50 reports of that token one more", async () => {
-  const world = await createWorld({ shared: true });
-  const environments = times(50, () => world.environment());
+  const simulation = await createSimulation({ shared: true });
+  const environments = times(50, () => simulation.environment());
   async function distinct(event) {
-    const replies = await world.clock.run(Promise.all(environments.map((invoke) => invoke(event))));
+    const replies = await simulation.clock.run(Promise.all(environments.map((invoke) => invoke(event))));
     return [...new Set(replies.map(({ accessToken }) => accessToken))];
   }
   const first = await distinct({});
   const second = await distinct({ rejectedTokenSha256: tokenSha256(first[0]) });
-  expect([...first, ...second]).toEqual([...world.issued.keys()]);
-  expect(world.counts.d1).toBe(2);
+  expect([...first, ...second]).toEqual([...simulation.issued.keys()]);
+  expect(simulation.counts.d1).toBe(2);
 });
 
 test("a cold environment learns from the table which version of the secret the token goes with", async () => {
-  const world = await createWorld({ shared: true });
-  await world.clock.run(world.environment()());
-  expect((await world.clock.run(world.environment()())).secretVersionId).toBe("1");
-  expect(world.counts.d1).toBe(1);
+  const simulation = await createSimulation({ shared: true });
+  await simulation.clock.run(simulation.environment()());
+  expect((await simulation.clock.run(simulation.environment()())).secretVersionId).toBe("1");
+  expect(simulation.counts.d1).toBe(1);
 });
 
 test("memory is the first level: a hit does not touch the table", async () => {
-  const world = await createWorld({ shared: true });
-  const invoke = world.environment();
-  await world.clock.run(invoke());
-  const before = world.counts.table;
-  await world.clock.run(invoke());
-  expect(world.counts.table).toBe(before);
+  const simulation = await createSimulation({ shared: true });
+  const invoke = simulation.environment();
+  await simulation.clock.run(invoke());
+  const before = simulation.counts.table;
+  await simulation.clock.run(invoke());
+  expect(simulation.counts.table).toBe(before);
 });
 
 test("while another environment renews, a held token is served without waiting for it", async () => {
-  const world = await createWorld({ shared: true });
-  const { clock } = world;
-  const one = world.environment();
-  const two = world.environment();
+  const simulation = await createSimulation({ shared: true });
+  const { clock } = simulation;
+  const one = simulation.environment();
+  const two = simulation.environment();
   const token = await clock.run(one());
   await clock.run(two());
   clock.jump(14.5 * MINUTE);
-  world.faults.d1 = "hang";
+  simulation.faults.d1 = "hang";
   void one();
   await clock.run(clock.sleep(500));
   const startMs = clock.now();
@@ -115,8 +115,8 @@ test("while another environment renews, a held token is served without waiting f
 });
 
 test("a late writer does not replace a newer token", async () => {
-  const world = await createWorld({ shared: true });
-  const { clock, faults } = world;
+  const simulation = await createSimulation({ shared: true });
+  const { clock, faults } = simulation;
   let thaw;
   faults.d1 = () => {
     // The first renewer has its token, and stalls on the way to the table.
@@ -125,37 +125,37 @@ test("a late writer does not replace a newer token", async () => {
       thaw = resolve;
     });
   };
-  const late = world.environment()();
+  const late = simulation.environment()();
   await clock.run(clock.sleep(200));
   faults.table = undefined;
-  world.row = undefined;
-  const newer = await clock.run(world.environment()());
+  simulation.row = undefined;
+  const newer = await clock.run(simulation.environment()());
   thaw();
   expect((await clock.run(late)).accessToken).not.toBe(newer.accessToken);
-  expect(world.metrics).not.toContain("SharedCacheFailures");
-  expect(stored(world).token.accessToken).toBe(newer.accessToken);
+  expect(simulation.metrics).not.toContain("SharedCacheFailures");
+  expect(stored(simulation).token.accessToken).toBe(newer.accessToken);
 });
 
 test("the limit on replacing rejected tokens holds for the whole fleet", async () => {
-  const world = await createWorld({ shared: true });
+  const simulation = await createSimulation({ shared: true });
   const cold = (token?) =>
-    world.clock.run(world.environment()({ rejectedTokenSha256: token && tokenSha256(token.accessToken) }));
+    simulation.clock.run(simulation.environment()({ rejectedTokenSha256: token && tokenSha256(token.accessToken) }));
   const second = await cold(await cold());
   expect(await cold(second)).toEqual(second);
   expect(await cold()).toEqual(second);
-  expect(world.counts.d1).toBe(2);
+  expect(simulation.counts.d1).toBe(2);
 });
 
 test.each(["hang", awsError("InternalServerError", 500)])(
   "a table that fails (%s) is rested, then used again",
   async (fault) => {
-    const world = await createWorld({ shared: true });
-    const invoke = world.environment();
-    world.faults.table = fault;
-    await world.clock.run(Promise.all(times(5, () => invoke())));
-    expect(world.counts).toMatchObject({ table: 1, d1: 1 });
-    world.faults.table = undefined;
-    world.clock.jump(15 * MINUTE);
-    expect((await world.clock.run(invoke())).accessToken).toBe(stored(world).token.accessToken);
+    const simulation = await createSimulation({ shared: true });
+    const invoke = simulation.environment();
+    simulation.faults.table = fault;
+    await simulation.clock.run(Promise.all(times(5, () => invoke())));
+    expect(simulation.counts).toMatchObject({ table: 1, d1: 1 });
+    simulation.faults.table = undefined;
+    simulation.clock.jump(15 * MINUTE);
+    expect((await simulation.clock.run(invoke())).accessToken).toBe(stored(simulation).token.accessToken);
   },
 );

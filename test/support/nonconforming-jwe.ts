@@ -1,10 +1,11 @@
+// JWEs that depart from RFC 7518 as real senders do, for testing what decryption tolerates.
 import { createCipheriv, createECDH, createHash, randomBytes } from "node:crypto";
 
 const plain = (bytes) => bytes.toString("base64url");
 const padded = (bytes) => bytes.toString("base64").replaceAll("+", "-").replaceAll("/", "_");
 
 /** The ways in which senders depart from RFC 7518. `needs` picks an ephemeral point that shows the way. */
-export const BENDS = {
+export const DEVIATIONS = {
   "x without its leading zero": {
     needs: ([x]) => x[0] === 0,
     coordinate: (c) => plain(c.subarray(c.findIndex(Boolean))),
@@ -23,8 +24,8 @@ export const BENDS = {
 };
 
 /** Makes a JWE by hand, with none of the package's code. */
-export function sealBent({ keyId: kid, publicKey }, plaintext, bend) {
-  const { needs = () => true, coordinate = plain, part = plain } = BENDS[bend];
+export function nonconformingJwe({ keyId: kid, publicKey }, plaintext, deviation) {
+  const { needs = () => true, coordinate = plain, part = plain } = DEVIATIONS[deviation];
   let [ecdh, point] = [];
   do {
     ecdh = createECDH("prime256v1");

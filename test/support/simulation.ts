@@ -1,3 +1,4 @@
+// Simulates the broker in this process, with stand-ins for KMS, Secrets Manager, DynamoDB and D1.
 import { createHash, generateKeyPairSync, randomBytes, sign } from "node:crypto";
 import { CertificateAuthority } from "../../infra/emulator/d1/certificate-authority.js";
 import { Broker } from "../../lambda/broker/broker.js";
@@ -10,6 +11,7 @@ import { IdentitySource } from "../../lambda/core/identity/identity-source.js";
 import { parseBrokerSettings } from "../../lambda/core/settings/broker.js";
 import { VirtualClock } from "./virtual-clock.js";
 
+/** The variables that the broker needs to start. */
 export const SETTINGS = {
   D1_ISSUER_ID: "DemoBank01",
   D1_ENVIRONMENT: "sandbox",
@@ -25,10 +27,12 @@ export function seededRandom(seed) {
   return () => createHash("sha256").update(`${seed} ${draws++}`).digest().readUInt32BE() / 2 ** 32;
 }
 
+/** An error as the AWS SDK throws it. */
 export function awsError(name, httpStatusCode = 400) {
   return Object.assign(new Error(name), { name, $metadata: { httpStatusCode } });
 }
 
+/** The error for a connection that D1 ends with a TLS "alert", or with a bare "close". */
 export function connectionError(how) {
   const code = how === "alert" ? "CLIENT_CERTIFICATE_REFUSED" : "D1_CONNECTION_CLOSED";
   return new D1BrokerError({ code, stage: "connect", reason: "The connection ended." });
@@ -38,7 +42,7 @@ export function connectionError(how) {
  * The broker's own code on a virtual clock, for behaviour that takes hours. Each service answers after 20 ms, or as
  * `faults[service]` says: "hang", an error to throw, or for D1 a function that gives the reply.
  */
-export async function createWorld({
+export async function createSimulation({
   seed = 1,
   shared = false,
   expiresIn = 900,
@@ -49,7 +53,7 @@ export async function createWorld({
   const clock = new VirtualClock(random);
   const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
   const { key, certificate } = await (await CertificateAuthority.create("CA")).issueClient("client");
-  const world = {
+  const simulation = {
     clock,
     random,
     key,
@@ -74,8 +78,8 @@ export async function createWorld({
   };
 
   async function reach(service) {
-    world.counts[service]++;
-    const fault = world.faults[service];
+    simulation.counts[service]++;
+    const fault = simulation.faults[service];
     await (fault === "hang" ? new Promise(() => {}) : clock.sleep(LATENCY_MS));
     if (fault instanceof Error) throw fault;
     return fault;
@@ -86,47 +90,47 @@ export async function createWorld({
   };
   async function readSecret({ VersionId, VersionStage }) {
     await reach("secret");
-    const id = VersionId ?? world.versions.at(VersionStage === "AWSPREVIOUS" ? -2 : -1);
-    if (!world.versions.includes(id)) throw awsError("ResourceNotFoundException");
-    const VersionStages = [id === world.versions.at(-1) ? "AWSCURRENT" : "AWSPREVIOUS"];
+    const id = VersionId ?? simulation.versions.at(VersionStage === "AWSPREVIOUS" ? -2 : -1);
+    if (!simulation.versions.includes(id)) throw awsError("ResourceNotFoundException");
+    const VersionStages = [id === simulation.versions.at(-1) ? "AWSCURRENT" : "AWSPREVIOUS"];
     return { VersionId: id, VersionStages, SecretString: JSON.stringify({ cert: certificate, key }) };
   }
   /** Throws or gives D1's answer to a certificate that it refuses. */
   function refusalOf({ versionId }) {
-    const how = world.refused.get(versionId);
+    const how = simulation.refused.get(versionId);
     if (how === "alert" || how === "close") throw connectionError(how);
     return how && { status: 403, headers: {}, body: Buffer.alloc(0) };
   }
   async function exchange(identity, request) {
     const assertion = new URLSearchParams(request.body).get("assertion");
-    world.assertions.push(assertion);
+    simulation.assertions.push(assertion);
     const reply = (await reach("d1"))?.(assertion) ?? refusalOf(identity);
     if (reply) return { headers: {}, ...reply, body: Buffer.from(reply.body ?? "") };
     const token = randomBytes(24).toString("base64url");
-    if (endsOlder) for (const older of world.issued.keys()) world.revoked.add(older);
-    world.boundTo.set(token, identity.versionId);
-    world.issued.set(token, clock.now() + expiresIn * 1000);
+    if (endsOlder) for (const older of simulation.issued.keys()) simulation.revoked.add(older);
+    simulation.boundTo.set(token, identity.versionId);
+    simulation.issued.set(token, clock.now() + expiresIn * 1000);
     const body = Buffer.from(JSON.stringify({ access_token: token, expires_in: expiresIn }));
     return { status: 200, headers: {}, body };
   }
   const table = {
     async read() {
       await reach("table");
-      const seen = world.row;
+      const seen = simulation.row;
       async function replace(content) {
         await reach("table");
-        if (world.row !== seen) return false;
-        world.row = { content };
+        if (simulation.row !== seen) return false;
+        simulation.row = { content };
         return true;
       }
       return { content: seen?.content, replace };
     },
   };
   const telemetry = {
-    log: (...entry) => world.logs.push(JSON.stringify(entry)),
-    metric: (name) => world.metrics.push(name),
-    failure: (name) => world.metrics.push(name),
-    flush: (fields) => world.logs.push(JSON.stringify(fields)),
+    log: (...entry) => simulation.logs.push(JSON.stringify(entry)),
+    metric: (name) => simulation.metrics.push(name),
+    failure: (name) => simulation.metrics.push(name),
+    flush: (fields) => simulation.logs.push(JSON.stringify(fields)),
   };
 
   /** A new execution environment: a function that invokes it as Lambda would, with a 10 s timeout. */
@@ -145,10 +149,10 @@ export async function createWorld({
     const handler = createHandler({ broker: () => broker, clock, telemetry });
     return (event = {}, remainingMs = 10_000) =>
       handler(event, { getRemainingTimeInMillis: () => remainingMs }).catch((error) => {
-        world.logs.push(error.stack);
+        simulation.logs.push(error.stack);
         throw readError(error.message);
       });
   }
 
-  return world;
+  return simulation;
 }
