@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { D1BrokerError } from "../../lambda/core/errors.js";
 import { BAD_ROUTE, createFleet, simulateOutage } from "../support/fleet.js";
+import { MINUTE, times } from "../support/quantities.js";
 import { IS_LONG } from "../support/seeds.js";
 import { awsError } from "../support/simulation.js";
-import { MINUTE, times } from "../support/stack.js";
 
 const HOURS = 12;
 const CALLERS = 15;

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { D1BrokerError } from "../../lambda/core/errors.js";
+import { failure } from "../support/failure.js";
 import { BAD_ROUTE, createFleet } from "../support/fleet.js";
-import { failure, MINUTE, times } from "../support/stack.js";
+import { MINUTE, times } from "../support/quantities.js";
 
 const THROTTLED = new D1BrokerError({
   code: "BROKER_UNREACHABLE",

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { createFleet } from "../support/fleet.js";
+import { MINUTE, times } from "../support/quantities.js";
 import { IS_LONG } from "../support/seeds.js";
 import { awsError } from "../support/simulation.js";
-import { MINUTE, times } from "../support/stack.js";
 
 const SEEDS = IS_LONG ? 100 : 4;
 const CLIENTS = 5;

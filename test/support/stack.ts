@@ -1,16 +1,16 @@
-// Starts the emulator for one test, and holds the few small functions that most tests use.
+// Starts the emulator for one test.
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { expect, onTestFinished } from "vitest";
+import { onTestFinished } from "vitest";
 import { controlsOf } from "../../infra/emulator/controls.js";
 import { startServices } from "../../infra/emulator/services.js";
 import { lambdaInvoker } from "../../lambda/client/credentials/invoke-broker.js";
 import { D1Client } from "../../lambda/client/index.js";
-import { D1BrokerError } from "../../lambda/core/errors.js";
 
-/** In milliseconds. */
-export const MINUTE = 60_000;
+// A test that starts no emulator imports these from their own files, so that it neither loads one nor waits for a build.
+export { failure } from "./failure.js";
+export { MINUTE, times } from "./quantities.js";
 
 /** Starts the emulator for one test, with the built broker behind the real Lambda client. */
 export async function startStack(options = {}) {
@@ -56,21 +56,6 @@ export async function startStack(options = {}) {
 /** The broker's variable for these signing keys, which are given by kid. */
 export function keysSetting(keys) {
   return { D1_SIGNING_KEYS: JSON.stringify(Object.entries(keys).map(([kid, { keyArn }]) => ({ kid, keyArn }))) };
-}
-
-/** The typed error that a promise rejects with. */
-export async function failure(promise) {
-  const error = await promise.then(
-    () => undefined,
-    (thrown) => thrown,
-  );
-  expect(error).toBeInstanceOf(D1BrokerError);
-  return error;
-}
-
-/** An array of `count` results of `make`, which gets each index. */
-export function times(count, make) {
-  return Array.from({ length: count }, (_, index) => make(index));
 }
 
 /** An empty folder that is removed when the test ends. */

@@ -1,7 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { tokenSha256 } from "../../../lambda/core/access-token.js";
+import { failure } from "../../support/failure.js";
+import { MINUTE, times } from "../../support/quantities.js";
 import { awsError, createSimulation } from "../../support/simulation.js";
-import { failure, MINUTE, times } from "../../support/stack.js";
 
 const REFRESH = { action: "refresh" };
 const refusal = () => ({ status: 400 });

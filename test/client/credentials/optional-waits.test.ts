@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { createFleet } from "../../support/fleet.js";
-import { MINUTE, times } from "../../support/stack.js";
+import { MINUTE, times } from "../../support/quantities.js";
 
 /** The two ways to give a call a deadline. The client cannot see when a signal will abort. */
 const DEADLINES = {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { createFleet } from "../../support/fleet.js";
-import { MINUTE, times } from "../../support/stack.js";
+import { MINUTE, times } from "../../support/quantities.js";
 
 const DOWN = () => ({ status: 503 });
 

@@ -5,8 +5,8 @@ import fc from "fast-check";
 import { afterAll, describe, expect, test } from "vitest";
 import { CertificateAuthority } from "../../../infra/emulator/d1/certificate-authority.js";
 import { readIdentity, toPem } from "../../../lambda/core/identity/identity.js";
+import { failure } from "../../support/failure.js";
 import { openssl } from "../../support/openssl.js";
-import { failure } from "../../support/stack.js";
 
 const folder = mkdtempSync(join(tmpdir(), "d1-identity-"));
 afterAll(() => rmSync(folder, { recursive: true }));

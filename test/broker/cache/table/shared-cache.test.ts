@@ -2,8 +2,8 @@ import { expect, test } from "vitest";
 import { decodeItem, encodeItem, itemId } from "../../../../lambda/broker/cache/table/shared-item.js";
 import { tokenSha256 } from "../../../../lambda/core/access-token.js";
 import { parseBrokerSettings } from "../../../../lambda/core/settings/broker.js";
+import { MINUTE, times } from "../../../support/quantities.js";
 import { awsError, createSimulation, SETTINGS } from "../../../support/simulation.js";
-import { MINUTE, times } from "../../../support/stack.js";
 
 const stored = (simulation) => JSON.parse(simulation.row.content);
 
