@@ -53,18 +53,18 @@ const DEBUG = { setupFiles: [...COMMON.setupFiles, "test/runner/debug.ts"], test
 function projects(mode) {
   const { filter } = parseCLI(["vitest", ...process.argv.slice(2)], { allowUnknownOptions: true });
   const selected = selectFiles(mode, filter);
+  const plugins = [currentBuild({ sourceMaps: mode === "debug" })];
   return Object.entries(SUITES).flatMap(([name, settings]) => {
     const own = selected.filter((file) => suiteOf(file, mode) === name);
     if (own.length === 0) return [];
     // With a pattern, watch mode also finds a file that is created later.
     const others = listTestFiles().filter((file) => !own.includes(file));
     const files = name === "main" ? { include: ["test/**/*.test.ts"], exclude: others } : { include: own };
-    return [{ test: { name, ...files, ...COMMON, ...settings, ...(mode === "debug" && DEBUG) } }];
+    return [{ plugins, test: { name, ...files, ...COMMON, ...settings, ...(mode === "debug" && DEBUG) } }];
   });
 }
 
 export default defineConfig(({ mode }) => ({
-  plugins: [currentBuild({ sourceMaps: mode === "debug" })],
   test: {
     projects: projects(mode),
     // Most tests reach the source through dist/, which Vitest's graph of imports does not show.

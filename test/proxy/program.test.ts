@@ -89,8 +89,9 @@ test("on SIGTERM it answers the calls under way, takes no new one, and exits 0",
   await expect.poll(() => send("/_proxy/health").catch(({ code }) => code)).toBe("ECONNREFUSED");
   child.kill("SIGTERM");
   kept.write(`GET ${cardPath} HTTP/1.1\r\nauthorization: Bearer ${TOKEN}\r\n\r\n`);
-  expect(await text(kept)).toMatch(/^HTTP\/1.1 503 .*stopping/s);
+  await once(kept, "readable");
   release();
+  expect(await text(kept)).toMatch(/^HTTP\/1.1 503 .*stopping/s);
   expect((await calls).map(({ status }) => status)).toEqual([200, 200]);
   expect((await exited)[0]).toBe(0);
   expect(emulator.counts.apiCalls).toBe(2);

@@ -57,7 +57,9 @@ function build({ sourceMaps }) {
 }
 
 export function currentBuild(options) {
-  function configureVitest({ vitest }) {
+  function configureVitest({ vitest, project }) {
+    // Vitest calls this for each project, and one reporter serves them all.
+    if (project !== vitest.projects[0]) return;
     async function onTestRunStart(specifications) {
       if (!specifications.some(({ moduleId }) => needsBuild(moduleId))) return;
       if ((await acquire(options)) === "current") return;
