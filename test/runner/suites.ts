@@ -5,15 +5,19 @@ import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 
-/** These wait for real timeouts or make many seeded runs, so `npm test` leaves them to `npm run test:long`. */
+/** These wait for real timeouts, make many seeded runs or start many processes, so they run in `npm run test:long`. */
 const SLOW = [
   "test/broker/simulation.test.ts",
+  "test/cli/cert/cert.test.ts",
+  "test/cli/commands.test.ts",
   "test/client/call/connections.test.ts",
   "test/client/call/fetch-differential.test.ts",
   "test/e2e/alarms.test.ts",
   "test/e2e/faults.test.ts",
   "test/e2e/network.test.ts",
+  "test/e2e/onboarding.test.ts",
   "test/e2e/shared-cache.test.ts",
+  "test/proxy/start-up.test.ts",
 ];
 
 /** These need the registry or other people's programs. Each has a folder of *.check.ts files, and a mode. */
