@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createInterface, type Interface } from "node:readline";
-import { OWN_ROUTES, parseAllowList, type RouteName } from "../../lambda/core/settings/allow-list.js";
+import { OWN_ROUTES, parseAllowList } from "../../lambda/core/settings/allow-list.js";
 import { checkWholeNumber, invalidSetting, MAX_PORT } from "../../lambda/core/settings/checks.js";
 import { MAX_PROXY_CALL_MS } from "../../lambda/core/settings/proxy.js";
 import { isRecord, parseJson } from "../../lambda/core/untrusted-input.js";
@@ -19,14 +19,17 @@ const FOLLOW_PARENT = "data:text/javascript,process.stdin.on('end',()=>process.e
 const FUNCTION_NAME = "d1-proxy-function";
 const PROXY_TOKEN_BYTES = 32;
 
-function isServed(route: RouteName, { cardData, loginTokens }: EmulatorOptions): boolean {
-  if (route === "d1") return true;
-  return Boolean(route === "login-token" ? loginTokens : cardData);
-}
+const CARD_DATA = { name: "cardData", flag: "--card-data" } as const;
+const LOGIN_TOKENS = { name: "loginTokens", flag: "--login-tokens" } as const;
+
+/** The option that gives the emulator the keys for each of the proxy's own routes. */
+const ROUTE_OPTIONS = { encrypt: CARD_DATA, decrypt: CARD_DATA, "login-token": LOGIN_TOKENS };
 
 /** Every route that the emulator serves with these options. */
 function emulatedRoutes(options: EmulatorOptions): string[] {
-  const own = (Object.keys(OWN_ROUTES) as RouteName[]).filter((route) => isServed(route, options));
+  const own = (Object.keys(OWN_ROUTES) as (keyof typeof OWN_ROUTES)[]).filter(
+    (route) => options[ROUTE_OPTIONS[route].name],
+  );
   return [
     "GET /banking/v1/issuers/*/cards/*",
     "GET /banking/v2/issuers/*/cards/*/credentials",
@@ -50,9 +53,10 @@ export function checkProxyOptions(options: EmulatorOptions): void {
     );
   }
   for (const { text, route } of parseAllowList("allow", allow)) {
-    if (isServed(route, options)) continue;
-    const option = route === "login-token" ? "loginTokens (--login-tokens)" : "cardData (--card-data)";
-    throw invalidSetting(`allow has "${text}", for which the emulator has no key.`, `Add ${option}.`);
+    if (route === "d1") continue;
+    const { name, flag } = ROUTE_OPTIONS[route];
+    if (options[name]) continue;
+    throw invalidSetting(`allow has "${text}", for which the emulator has no key.`, `Add ${name} (${flag}).`);
   }
 }
 
