@@ -65,6 +65,8 @@ function projects(mode) {
 }
 
 export default defineConfig(({ mode }) => ({
+  // A rerun builds dist/, which must not trigger another.
+  server: { watch: { ignored: ["**/dist/**"] } },
   test: {
     projects: projects(mode),
     // Most tests reach the source through dist/, which Vitest's graph of imports does not show.

@@ -12,6 +12,9 @@ import { D1Client } from "../../lambda/client/index.js";
 export { failure } from "./failure.js";
 export { MINUTE, times } from "./quantities.js";
 
+/** A broker that waits for a debugger needs a person to attach one. */
+const INVOKE_TIMEOUT_MS = process.env.INSPECT_CHILD ? 3_600_000 : 30_000;
+
 /** Starts the emulator for one test, with the built broker behind the real Lambda client. */
 export async function startStack(options = {}) {
   const services = await startServices(options);
@@ -25,7 +28,7 @@ export async function startStack(options = {}) {
     emulator,
     entries,
     cardPath: `/banking/v1/issuers/${emulator.issuerId}/cards/card-1`,
-    invoke: (event = {}) => invoker(event, AbortSignal.timeout(30_000)),
+    invoke: (event = {}) => invoker(event, AbortSignal.timeout(INVOKE_TIMEOUT_MS)),
     /** Every value that the broker has published for a metric, in its total or under a code. */
     metric: (name, code?) =>
       entries().flatMap((entry) => (entry._aws && entry.code === code ? (entry[name] ?? []) : [])),
