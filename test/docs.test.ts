@@ -9,10 +9,10 @@ import { loginVariableNames } from "../lambda/core/settings/login.js";
 import { cardVariableNames, clientVariableNames } from "../lambda/core/settings/variables.js";
 import { codeBlocks, PAGES, readPage } from "./support/docs.js";
 
-/** The names that no table of the page has as code. A name may follow its group, as in `cardKeys.thalesKid`. */
-const missingFromTables = (page, names) => {
+/** The names that no table in the text has as code. A name may follow its group, as in `cardKeys.thalesKid`. */
+const missingFromTables = (text, names) => {
   expect(names.length).toBeGreaterThan(5);
-  const rows = matches(readPage(page), /^(\|.*)/gm).join("\n");
+  const rows = matches(text, /^(\|.*)/gm).join("\n");
   const hasRow = (name) => new RegExp(`[\`.]${name.replaceAll("|", "\\|")}(?![\\w-])`).test(rows);
   return names.filter((name) => !hasRow(name));
 };
@@ -23,10 +23,10 @@ const withoutCode = (page) => readPage(page).replace(/^ *```.*?^ *```/gms, "");
 test("the runbook gives each error code with whether to retry", () => {
   const row = (code) =>
     `${code}\` | ${new D1BrokerError({ code, stage: "sign", reason: "" }).retryable ? "yes" : "no"} |`;
-  expect(missingFromTables("docs/operations.md", ERROR_CODES.map(row))).toEqual([]);
+  expect(missingFromTables(readPage("docs/operations.md"), ERROR_CODES.map(row))).toEqual([]);
 });
 
-test("the reference has a row for every prop, option, setting, event field, route, metric and flag", () => {
+test("the reference has a row for every prop, option, variable, event field, route, metric and flag", () => {
   const fields = (file) =>
     matches(readPage(file), /^export interface \w+(?:Props|Options|Request) \{(.*?)^\}/gms).flatMap((body) =>
       matches(body, /^ {2}readonly (\w+)/gm),
@@ -48,12 +48,8 @@ test("the reference has a row for every prop, option, setting, event field, rout
     "lambda/core/protocol.ts",
     "infra/emulator/emulator.ts",
   ];
-  const appSource = ["app-stack", "key-settings", "proxy-settings"]
-    .map((name) => readPage(`infra/cdk/app/${name}.ts`))
-    .join("\n");
   const names = [
     ...withProps.flatMap(fields),
-    ...matches(appSource, /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g),
     ...matches(readPage("lambda/core/settings/broker.ts"), /variables\.(D1_\w+)/g),
     ...[clientVariableNames, cardVariableNames, loginVariableNames].flatMap((namesOf) => Object.values(namesOf())),
     ...Object.keys(OWN_ROUTES).map((route) => `POST /_proxy/${route}`),
@@ -62,7 +58,15 @@ test("the reference has a row for every prop, option, setting, event field, rout
       options.filter(({ hidden }) => !hidden).map(({ long }) => long),
     ),
   ];
-  expect(missingFromTables("docs/reference.md", names)).toEqual([]);
+  expect(missingFromTables(readPage("docs/reference.md"), names)).toEqual([]);
+});
+
+test("each setting of cdk.json has a row in its own table, although a prop may have the same name", () => {
+  const files = ["app-stack", "key-settings", "proxy-settings"].map((name) => `infra/cdk/app/${name}.ts`);
+  const reader = /(?:\.(?:text|required|flag|list|group|wholeNumber|requiredList)|optional)\("(\w+)"/g;
+  const settings = files.flatMap((file) => matches(readPage(file), reader));
+  const [section] = matches(readPage("docs/reference.md"), /^### Settings in cdk\.json$(.*?)^#/gms);
+  expect(missingFromTables(section, settings)).toEqual([]);
 });
 
 test.each(PAGES)("every link in %s leads to a file, and to a heading in it", (page) => {
