@@ -99,8 +99,8 @@ export class ClientCore {
   }
 
   /**
-   * Fetches the token and the certificate, and loads the code that a call needs. With `connect`, it also makes sure of a
-   * connection to D1. It throws what a call would.
+   * Fetches the token and the certificate, and loads the code that a call needs. With `connect`, it also connects to D1
+   * unless a connection is idle. It throws what a call would.
    */
   async warmUp({ timeoutMs, signal, connect }: WarmUp): Promise<void> {
     const { pool } = this.api;

@@ -32,7 +32,7 @@ function brokerCounters(functionName: string) {
 }
 
 /** The proxy would answer every such request in this way, whatever its body. */
-function isRouteClosed({ status, code }: LogEntry): boolean {
+function rejectsWholeRoute({ status, code }: LogEntry): boolean {
   return status === 401 || code === "ROUTE_NOT_ALLOWED" || code === "INVALID_SETTINGS";
 }
 
@@ -63,7 +63,7 @@ export function requestCounter(env: Variables, transport: "sidecar" | "function"
     if (transport === "function" && status >= 500) {
       // CallFailures includes the function's other 5xx failures, and users' own alarms may rely on that.
       broker?.call(entry);
-    } else if (!countOperation && (!route || isRouteClosed(entry))) {
+    } else if (!countOperation && (!route || rejectsWholeRoute(entry))) {
       broker?.rejection(entry);
     }
     if (!route && !broker) {

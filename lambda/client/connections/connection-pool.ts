@@ -59,12 +59,12 @@ export class ConnectionPool {
     const isRepeatable = !(request.body instanceof Readable);
     try {
       const reply = await this.#sendOn(connection, { ...request, onSend }, signal);
-      const mayBeSessionsFault = wasResumed && rejectionInReply(reply) === "certain";
-      if (!mayBeSessionsFault || !isRepeatable) return reply;
+      const mayBeCausedByResumption = wasResumed && rejectionInReply(reply) === "certain";
+      if (!mayBeCausedByResumption || !isRepeatable) return reply;
       connection.close();
     } catch (error) {
-      const mayBeSessionsFault = wasResumed && rejectionInError(asBrokerError(error, "api")) === "certain";
-      const wasNotCarriedOut = !wasWritten || mayBeSessionsFault;
+      const mayBeCausedByResumption = wasResumed && rejectionInError(asBrokerError(error, "api")) === "certain";
+      const wasNotCarriedOut = !wasWritten || mayBeCausedByResumption;
       if (!wasNotCarriedOut || !isRepeatable || signal.aborted) throw error;
     }
     return this.#sendOn(await this.#open(identity, signal), request, signal);
