@@ -8,7 +8,7 @@ import { readSecretWith } from "../core/identity/read-secret.js";
 import type { HttpReply } from "../core/mtls/connection.js";
 import { ApiCall, type ApiParts, type SendObserver } from "./call/api-call.js";
 import type { ApiRequest } from "./call/api-request.js";
-import { type CallListener, type D1CallReport, notify } from "./call/call-report.js";
+import { type CallListener, type D1CallReport, isMethodName, notify } from "./call/call-report.js";
 import { ConnectionPool } from "./connections/connection-pool.js";
 import { loadUndici } from "./connections/dialer.js";
 import { prepareCredentials } from "./credentials/credentials.js";
@@ -34,7 +34,7 @@ interface WarmUp {
 
 /** The method of a call that was refused, which may be anything. */
 function methodForReport(method: unknown): string {
-  return typeof method === "string" && /^[a-z]{1,16}$/i.test(method) ? method.toUpperCase() : "";
+  return typeof method === "string" && isMethodName(method) ? method.toUpperCase() : "";
 }
 
 /** A client's parts, wired together. It knows nothing of `Request` and `Response`. */

@@ -60,3 +60,8 @@ export async function notify(listener: CallListener, report: D1CallReport, detai
     // The call has been made, and its result must reach the caller.
   }
 }
+
+/** Whether text has the form of an HTTP method, so that it is safe to put in a report. */
+export function isMethodName(text: string): boolean {
+  return /^[a-z]{1,16}$/i.test(text);
+}

@@ -1,3 +1,4 @@
+import { isMethodName } from "../../client/call/call-report.js";
 import { invalidRequest } from "../../core/protocol.js";
 import { isRecord, kindOf } from "../../core/untrusted-input.js";
 import { bodyTooLarge, headersTooLarge, MAX_BODY_BYTES, MAX_HEADER_BYTES } from "../failures.js";
@@ -50,7 +51,7 @@ function readHeaders(given: unknown): Record<string, string> {
 
 function readMethod(given: unknown): string {
   const method = readText("method", given, FIX);
-  if (/^[a-z]{1,16}$/i.test(method)) return method.toUpperCase();
+  if (isMethodName(method)) return method.toUpperCase();
   throw invalidRequest(method ? "method is not one word of up to 16 letters." : "method is empty.", FIX);
 }
 
